@@ -1,0 +1,77 @@
+"""From a file name to an array, a matrix or a batch of samples."""
+
+import re
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from unfolded_sbl.io.binary import READERS, read_binary
+from unfolded_sbl.io.text import read_text
+
+Layout = Literal["rows", "columns"]
+
+
+def split_spec(spec: str | Path) -> tuple[Path, str | None]:
+    """Split `file.mat:key` into the path and the key. A file that has that very name wins."""
+    path = Path(spec).expanduser()
+    keyed = re.fullmatch(r"(.+?\.\w+):([^\\/]+)", str(path))
+    if keyed and not path.exists():
+        return Path(keyed[1]), keyed[2]
+    return path, None
+
+
+def read_array(spec: str | Path) -> np.ndarray:
+    """Read a dense numeric array from `.npy`, `.npz`, `.mat`, `.pt` or delimited text.
+
+    `file.mat:key` picks one array of several. Reading never runs code from the file.
+    """
+    path, key = split_spec(spec)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; name a file in it")
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist")
+    if path.suffix.lower() in READERS:
+        return read_binary(path, key)
+    if key is not None:
+        raise ValueError(f"{path} is read as text, which holds one array; leave out ':{key}'")
+    return read_text(path)
+
+
+def read_matrix(spec: str | Path) -> np.ndarray:
+    """Read an `(M, N)` matrix."""
+    matrix = read_array(spec)
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise ValueError(
+            f"{spec} has shape {matrix.shape}, but a matrix has two axes, and neither is empty"
+        )
+    return matrix
+
+
+def read_samples(spec: str | Path, length: int, layout: Layout | None = None) -> np.ndarray:
+    """Read samples of `length` entries each, and return them one per row.
+
+    The file may hold them one per row or one per column; `layout` says which, and only a square
+    file needs it. An array of more than two axes keeps its leading ones.
+    """
+    if layout not in (None, "rows", "columns"):
+        raise ValueError(f"layout is {layout!r}; expected 'rows' or 'columns'")
+    stored = read_array(spec)
+    if stored.ndim < 2:
+        samples, layout = stored.reshape(1, -1), "rows"
+    else:
+        samples = stored
+    if layout is None and length > 1 and samples.shape == (length, length):
+        raise ValueError(
+            f"{spec} is square, {length} by {length}, so its samples could be rows or columns; "
+            "say which with --layout rows or --layout columns (layout= in Python)"
+        )
+    if layout != "columns" and samples.shape[-1] == length:
+        return samples
+    if layout != "rows" and samples.shape[-2] == length:
+        return np.ascontiguousarray(samples.swapaxes(-1, -2))
+    where = {None: "row or column", "rows": "row", "columns": "column"}[layout]
+    raise ValueError(
+        f"{spec} has shape {stored.shape}, but each {where} should be a sample of {length} "
+        "entries to match the matrix"
+    )
