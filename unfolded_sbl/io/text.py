@@ -64,7 +64,7 @@ def _rows(text: str) -> tuple[str, list[Row]]:
     lines = {
         number: SPACED_COMPLEX.sub(r"\1", line) if "i" in line or "j" in line else line
         for number, line in enumerate(re.split(r"\r*\n|\r", text), start=1)
-        if line.strip(' \t,;|"') and not _is_comment(line.lstrip())
+        if not _is_blank(line) and not _is_comment(line.lstrip())
     }
     # The last lines are the furthest from any title.
     delimiters = Counter(_delimiter(line) for line in list(lines.values())[:-4:-1])
@@ -72,8 +72,14 @@ def _rows(text: str) -> tuple[str, list[Row]]:
     return delimiter, [Row(number, _cells(line, delimiter)) for number, line in lines.items()]
 
 
+def _is_blank(line: str) -> bool:
+    # A lone "" is how CSV writers mark an empty cell in a single column.
+    return not line.strip(' \t,;|"') and line != '""'
+
+
 def _is_comment(line: str) -> bool:
-    return line.startswith(("#", "%", "sep=")) and not re.match(rf"#[,;\t]|{MISSING.pattern}", line)
+    cell = re.match(rf"#[,;\t]|{MISSING.pattern}", line)
+    return line.startswith(("#", "%", "```", "sep=")) and not cell
 
 
 def _delimiter(line: str) -> str:
@@ -118,16 +124,23 @@ def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The column names, if there are any, and the rows below the titles and the names."""
     header: list[str] = []
     for position, row in enumerate(rows):
-        cells, last = [cell for cell in row.cells if cell], rows[-1].cells
-        words = all(_number(cell) is None for cell in cells) and any(map(_is_name, cells))
-        title = _is_name(row.cells[0]) and not _is_name(last[0]) and len(cells) < len(last)
-        title |= _is_name(row.cells[0]) and len(last) == 1
+        words = any(map(_is_name, row.cells)) and all(_number(cell) is None for cell in row.cells)
         below = [other.cells[0] for other in rows[position + 1 :]]
-        numbered = row.cells[0].lower() in INDEX_NAMES and _is_index(below) and len(last) > 1
-        if not (words or title or numbered):
+        # Column names may be numbers when the corner shows that an index lies below it.
+        corner = len(row.cells) > 1 and row.cells[0].lower() in INDEX_NAMES and _is_index(below)
+        if header and len(rows[-1].cells) == 1 and re.search(r"\s[-+]?\d", " ".join(row.cells)):
+            return header, rows[position:]  # "about 0.5" under a name is a faulty value.
+        if not (words or corner or _is_title(row.cells, rows[-1].cells)):
             return header, rows[position:]
         header = row.cells
     raise ValueError("found no rows of numbers")
+
+
+def _is_title(cells: list[str], data: list[str]) -> bool:
+    """Whether a line such as "Run 3" starts with a word and has another shape than the data."""
+    filled = [cell for cell in cells if cell]
+    other_shape = len(filled) < len(data) or sum(map(_is_name, cells)) > 1 or len(data) == 1
+    return _is_name(cells[0]) and not _is_name(data[0]) and other_shape
 
 
 def _counts(cells: list[str]) -> bool:
@@ -153,6 +166,8 @@ def _check_rectangular(rows: list[Row]) -> None:
 
 def _without_margins(header: list[str], rows: list[Row]) -> list[Row]:
     """Drop empty, unnamed columns at either side, such as a delimiter that ends every line."""
+    if not any(any(row.cells) for row in rows):
+        return rows
     while not any(row.cells[-1] for row in rows) and not any(header[len(rows[0].cells) - 1 :]):
         rows = [row._replace(cells=row.cells[:-1]) for row in rows]
     while not any(row.cells[0] for row in rows) and not any(header[: rows[0].first_column]):
@@ -209,12 +224,14 @@ def _check_decimal_commas(rows: list[Row]) -> None:
     """Refuse commas inside cells unless they can only be decimal marks."""
     commas = [(row, cell) for row in rows for cell in row.cells if "," in cell]
     thousands = [found for found in commas if THOUSANDS.fullmatch(found[1])]
-    points = commas and any("." in cell for row in rows for cell in row.cells)
-    if points or (commas and thousands == commas):
+    points = any("." in cell for row in rows for cell in row.cells)
+    if commas and (points or thousands == commas):
         row, cell = commas[0]
+        reason = ", as the file has points too" if points else ""
         raise ValueError(
             f"line {row.line}, column {row.first_column + row.cells.index(cell)}: the comma in "
-            f"{cell[:40]!r} may mark decimals or thousands; use decimal points and no grouping"
+            f"{cell[:40]!r} may mark decimals or thousands{reason}; "
+            "use decimal points and no grouping"
         )
 
 

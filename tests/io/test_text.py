@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+
+from unfolded_sbl.io import read_array
+
+TABLE = [[0.5, -1.25, 3.0], [12.0, 0.002, -7.75]]
+PLAIN = "0.5,-1.25,3\n12,2e-3,-7.75\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8"):
+        path = tmp_path / "table.csv"
+        path.write_bytes(text.encode(encoding))
+        return read_array(path)
+
+    return read
+
+
+SPELLINGS = {
+    "commas": PLAIN,
+    "commas and spaces": PLAIN.replace(",", ", "),
+    "semicolons": PLAIN.replace(",", ";"),
+    "tabs": PLAIN.replace(",", "\t"),
+    "aligned": "   0.5   -1.25 \t 3\n  12.0   0.002  -7.75\n",
+    "decimal commas, semicolons": "0,5;-1,25;3\n12;0,002;-7,75\n",
+    "decimal commas, tabs": "0,5\t-1,25\t3\n12\t0,002\t-7,75\n",
+    "decimal commas, spaces": "0,5 -1,25 3\n12 0,002 -7,75\n",
+    "decimal commas, quoted": '"0,5","-1,25",3\n12,"0,002","-7,75"\n',
+    "Windows line ends": PLAIN.replace("\n", "\r\n"),
+    "old Mac line ends": PLAIN.replace("\n", "\r"),
+    "a delimiter ends each line": PLAIN.replace("\n", ",\n"),
+    "a header": "left,mid,right\n" + PLAIN,
+    "a title and a header": "Run 3; day 2\n\nch 1,ch 2,ch 3\n" + PLAIN,
+    "a padded title": "Gain,20,\n" + PLAIN,
+    "a long title over spaces": "Data of run 3 in May\n" + PLAIN.replace(",", " "),
+    "comments": "# 2 by 3\n" + PLAIN + "% end\n",
+    "blank rows": "\n0.5,-1.25,3\n,,\n\n12,2e-3,-7.75\n\n",
+    "pandas": ",0,1,2\n0,0.5,-1.25,3\n1,12,2e-3,-7.75\n",
+    "pandas, filtered": ",a,b,c\n4,0.5,-1.25,3\n9,12,2e-3,-7.75\n",
+    "R": '"a" "b" "c"\n"1" 0.5 -1.25 3\n"2" 12 2e-3 -7.75\n',
+    "a named index": "index,a,b,c\n1,0.5,-1.25,3\n2,12,2e-3,-7.75\n",
+    "row labels": "Fz,0.5,-1.25,3\nCz,12,2e-3,-7.75\n",
+    "a typeset minus": PLAIN.replace("-", "\N{MINUS SIGN}"),
+    "Fortran": "0.5D+00 -1.25D+00 3\n12 2.0D-03 -7.75\n",
+}
+
+
+@pytest.mark.parametrize("text", SPELLINGS.values(), ids=SPELLINGS)
+def test_every_spelling_gives_the_same_table(read, text):
+    assert read(text).tolist() == TABLE
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+@pytest.mark.parametrize("header", ["", "a (µV),b (µV),c (µV)\n"])
+def test_encodings(read, encoding, header):
+    assert read(header + PLAIN, encoding).tolist() == TABLE
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1+2i,-0.5i\n3,4e-1-1i",
+        "(1+2j),(-0.5j)\n(3+0j),(0.4-1j)",
+        " (1.0+2.0j)  (0.0+-0.5j)\n (3.0+0.0j)  (0.4-1.0j)",
+        "1.0 + 2.0i   0.0 - 0.5i\n3.0 + 0.0i   0.4 - 1.0i",
+        "i;j\n1+2i;-0,5i\n3;0,4-1i",
+    ],
+)
+def test_complex_numbers(read, text):
+    assert read(text).tolist() == [[1 + 2j, -0.5j], [3, 0.4 - 1j]]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1,2,3\n4,5,6\n", [[1, 2, 3], [4, 5, 6]]),
+        ("0,1,1\n1,0,1\n", [[0, 1, 1], [1, 0, 1]]),
+        ("a,b\n5,2\n3,4\n", [[5, 2], [3, 4]]),
+        ("0.0,0.5\n1.0,0.25\n", [[0, 0.5], [1, 0.25]]),
+        ("volts\n1\n2\n", [[1], [2]]),
+        ("1,5;\n2,25;\n", [[1.5], [2.25]]),
+        ("7", [[7]]),
+        ("nan,inf\n", [[np.nan, np.inf]]),
+    ],
+)
+def test_data_is_not_mistaken_for_decoration(read, text, expected):
+    np.testing.assert_array_equal(read(text), np.array(expected, dtype=float), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b,c\n\n1,5,3\n4,5\n7,8,9\n", "line 4, column 3: this row has 2 cells"),
+        ("1,5\n4,5,6\n7,8\n", "line 2, column 3: this row has 3 cells"),
+        ("1,5,3\n4,,6\n", "line 2, column 2: the cell is empty"),
+        ("1\t5\t3\n4\t\t6\n", "line 2, column 2: the cell is empty"),
+        (",5,3\n4,5,6\n7,8,9\n", "line 1, column 1: the cell is empty"),
+        ('volts\n""\n0.5\n', "line 2, column 1: the cell is empty"),
+        ("1,5,3\n4,five,6\n", "line 2, column 2: 'five' is not a number"),
+        ("one,5,3\n4,5,6\n", "line 1, column 1: 'one' is not a number"),
+        (",a,b\n0,1.5,2\n1,3,x\n", "line 3, column 3: 'x' is not a number"),
+        ("N/A\n0.5\n", "line 1, column 1: 'N/A'"),
+        ("0.5\n#DIV/0!\n0.25\n", "line 2, column 1: '#DIV/0!'"),
+        ("0.5x\n0.25\n", "line 1, column 1: '0.5x'"),
+        ("volts\nabout 0.5\n0.25\n0.75\n", "line 2, column"),
+        ("0.5,(1.25)\n", r"line 1, column 2: '\(1.25\)'"),
+        ("0.5,1_0\n", "line 1, column 2: '1_0'"),
+        ("a,b\n", "no rows of numbers"),
+        ("", "no rows of numbers"),
+        ("PK\x03\x04\x00\x00", "not text"),
+    ],
+)
+def test_faults_are_located(read, text, message):
+    with pytest.raises(ValueError, match=f"table.csv: .*{message}"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1,5\n2,25\n", "two numbers or one with a decimal comma"),
+        ("1,234;5\n6;12,000\n", "decimals or thousands"),
+        ("1.234,5;0,5\n", "decimals or thousands"),
+        ("0,0.5,1.5\n1,2.5,3.5\n2,4.5,5.5\n", "an index or data"),
+        ("0,1,2\n0.5,1.5,2.5\n", "a header or data"),
+    ],
+)
+def test_what_reads_two_ways_is_refused(read, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(text)
