@@ -1,0 +1,43 @@
+"""Small seeded problems and error measures for the tests."""
+
+import numpy as np
+import torch
+
+from unfolded_sbl.synthetic import make_matrix, make_signals, measure, random_stream
+
+EVERYTHING = ("damping", "epsilon", "gains", "prior")
+SHAPES = {
+    "wide": ("iid", (30, 50)),
+    "square": ("ill_conditioned", (40, 40)),
+    "tall": ("correlated", (50, 30)),
+    "deficient": ("low_rank", (40, 50)),
+}
+
+
+def draw(family="iid", shape=(60, 100), batch=(4,), density=0.1, snr=40, is_complex=False, **more):
+    rng = random_stream(more.get("seed", 0), "test")
+    A = make_matrix(rng, family, shape, more.get("parameter"), is_complex)
+    x = make_signals(rng, (*batch, shape[1]), density, more.get("kind", "gaussian"), is_complex)
+    return measure(rng, A, x, snr)
+
+
+def nmse_db(estimate, x):
+    estimate, x = torch.as_tensor(estimate).detach(), torch.as_tensor(x)
+    ratio = (estimate - x).abs().square().sum(-1) / x.abs().square().sum(-1)
+    return 10 * ratio.mean().log10().item()
+
+
+def relative_error(actual, expected):
+    actual, expected = (
+        np.asarray(v.detach() if torch.is_tensor(v) else v) + np.float64(0)
+        for v in (actual, expected)
+    )
+    return np.linalg.norm(actual - expected) / np.linalg.norm(expected)
+
+
+def perturbed(net, size=0.03):
+    """`net` with every parameter moved off its start value."""
+    generator = torch.Generator().manual_seed(0)
+    for parameter in net.layers.parameters():
+        parameter.data += size * torch.randn(parameter.shape, generator=generator)
+    return net

@@ -1,0 +1,87 @@
+"""Corrections that adapt to the sample: a small network turns its statistics into a few numbers.
+
+The network runs once per sample and not per entry, so it costs next to nothing. Its inputs are
+ratios and averages, which mean the same at every size and in every unit.
+"""
+
+import math
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, silu
+
+from unfolded_sbl.corrections.scalars import bounded
+from unfolded_sbl.problem import Problem, State
+
+WIDTH = 48
+CONTEXT_SIZE = 6
+
+
+class Controller(nn.Module):
+    """Two hidden layers beside a linear path. Its output starts at zero."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.first = nn.Linear(inputs, WIDTH, bias=False)
+        self.second = nn.Linear(WIDTH, WIDTH)
+        self.last = nn.Linear(WIDTH + inputs, outputs)
+        nn.init.zeros_(self.last.weight)
+        nn.init.zeros_(self.last.bias)
+
+    def forward(self, features: Tensor, bias: Tensor) -> Tensor:
+        inputs = features.to(bias.dtype)
+        hidden = silu(linear(inputs, self.first.weight, bias))
+        hidden = silu(self.second(hidden))
+        return self.last(torch.cat([hidden, inputs], -1)).to(features.dtype)
+
+
+class Controlled(nn.Module):
+    """One layer's view of a controller that all layers share. The layer's own part is a bias."""
+
+    STATISTICS: ClassVar[int]
+    LIMITS: ClassVar[tuple[float, ...]]  # of each output
+    SLOPES: ClassVar[tuple[float, ...]]  # so that one learning rate suits them all
+
+    def __init__(self, controller: Controller) -> None:
+        super().__init__()
+        self.controller = controller
+        self.bias = nn.Parameter(torch.zeros(WIDTH))
+
+    @classmethod
+    def stack(cls, num_layers: int) -> list[Self]:
+        controller = Controller(cls.STATISTICS + CONTEXT_SIZE, len(cls.LIMITS))
+        return [cls(controller) for _ in range(num_layers)]
+
+    def decide(
+        self, statistics: list[Tensor], state: State, problem: Problem
+    ) -> tuple[Tensor, ...]:
+        """The bounded outputs, each `(B, 1, 1)`."""
+        features = bounded(torch.cat([*statistics, *_context(state, problem)], -1), 6)
+        theta = self.controller(features, self.bias)
+        return bounded(theta * theta.new_tensor(self.SLOPES), theta.new_tensor(self.LIMITS)).split(
+            1, -1
+        )
+
+
+def degrees(state: State) -> int:
+    """How many real numbers share one γ."""
+    return state.x.shape[1] * (2 if state.x.is_complex() else 1)
+
+
+def constants(state: State, problem: Problem) -> tuple[float, ...]:
+    """The part of the context that is fixed for a run."""
+    M, N = problem.transform.shape
+    known_noise = float(problem.known_noise is not None)
+    return (
+        math.log(min(max(M / N, 0.1), 2)),
+        2 / degrees(state) - 1,
+        2 / math.sqrt(max(degrees(state), 1)) - 1,
+        known_noise,
+    )
+
+
+def _context(state: State, problem: Problem) -> list[Tensor]:
+    fixed = state.tau_x.new_tensor(constants(state, problem)).expand(state.tau_x.shape[0], 1, -1)
+    slope = (state.tau_x / state.tau_q + 1e-3).log() / 2 + 1
+    return [slope, (state.change + 1e-9).log() / 5 + 2, fixed]

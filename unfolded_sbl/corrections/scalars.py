@@ -1,0 +1,43 @@
+"""Corrections that are a number or two per layer, the same for every sample."""
+
+import torch
+from torch import Tensor, nn
+
+
+def bounded(theta: Tensor, limit: float | Tensor) -> Tensor:
+    """About `theta` near zero, and never beyond ±`limit`."""
+    return limit * torch.tanh(theta / limit)
+
+
+class Damping(nn.Module):
+    """Step sizes in (0, 2) for `s` and `x`: below 1 a step is damped, above 1 it is extended."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.theta = nn.Parameter(torch.zeros(2))
+
+    def steps(self) -> Tensor:
+        return 1 + bounded(self.theta, 1)
+
+    def of_s(self, new: Tensor, old: Tensor) -> Tensor:
+        return new + (self.steps()[0] - 1) * (new - old)
+
+    def of_x(self, new: Tensor, old: Tensor) -> Tensor:
+        return new + (self.steps()[1] - 1) * (new - old)
+
+
+class EpsilonOffset(nn.Module):
+    """An offset to the ε behind the incoming γ: it scales line 12's `2ε + 1` by up to e^±2.
+
+    It acts where γ is used rather than where it is made, so the last layer's reaches the output.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.theta = nn.Parameter(torch.zeros(()))
+
+    def gain(self) -> Tensor:
+        return bounded(self.theta, 2).exp()
+
+    def forward(self, gamma: Tensor) -> Tensor:
+        return gamma * self.gain()

@@ -1,0 +1,168 @@
+"""What every operator offers: `A` for the user, and its unitary transform for the algorithm."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Self
+
+import psutil
+import torch
+from torch import Tensor, nn
+
+from unfolded_sbl.tensors import (
+    ArrayLike,
+    as_tensor,
+    dtype_of,
+    is_concrete,
+    keeping_field,
+    precision_of,
+    require_finite,
+)
+
+
+class Transform(ABC):
+    """`A / column_norms = U Φ`, where U has orthonormal columns and Φ = ΛV has K orthogonal rows.
+
+    Every method acts on the last axis.
+    """
+
+    shape: tuple[int, int]  # of A
+    spectrum: Tensor  # λp, the diagonal of ΦΦᴴ: (K,)
+    column_norms: Tensor  # (N,), or (1,) when all are equal; ones unless normalised
+
+    @abstractmethod
+    def rotate(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """`Uᴴy`, and the energy of `y` that U does not span, of shape (..., 1)."""
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """`Φx`."""
+
+    @abstractmethod
+    def adjoint(self, s: Tensor) -> Tensor:
+        """`Φᴴs`."""
+
+    def coupling(self, s: Tensor) -> Tensor | None:
+        """The off-diagonal part of ΦΦᴴ times `s`: zero, but with a gradient when `A` is learned.
+
+        The algorithm's output does not depend on the choice of U. So U is held fixed, and what
+        a change of `A` does is followed to first order through ΦΦᴴ. That is the exact gradient,
+        and unlike the SVD's own it never divides by a gap between singular values.
+        """
+        return None
+
+    def gram(self, s: Tensor) -> Tensor:
+        """`ΦΦᴴs`."""
+        coupled = self.coupling(s)
+        return self.spectrum * s if coupled is None else self.spectrum * s + coupled
+
+    def solve(self, z: Tensor, tau_x: Tensor, tau_s: Tensor) -> Tensor:
+        """`(τx ΦΦᴴ + σ²)⁻¹ z`, given that inverse's diagonal `tau_s`."""
+        s = tau_s * z
+        coupled = self.coupling(s)
+        return s if coupled is None else s - tau_x * tau_s * coupled
+
+
+class Operator(nn.Module, ABC):
+    """A linear map of shape `(M, N)`. `operator(x)` is `A x` along the last axis.
+
+    Plain data is copied, and factorised once. A parameter, or a tensor that requires gradients,
+    is followed instead: it receives gradients, and is factorised again whenever it has changed.
+    """
+
+    def __init__(self, shape: tuple[int, int], values: Tensor) -> None:
+        """`values` is the one tensor that defines the map: a matrix, or a kernel."""
+        super().__init__()
+        self.shape = shape
+        self.dtype = values.dtype
+        self.device = values.device
+        self.followed = isinstance(values, nn.Parameter) or values.requires_grad
+        self.values = values if self.followed else _copy(values)
+        self._factorised_values: Tensor | None = None
+        self._transforms: dict[tuple[torch.dtype, bool], Transform] = {}
+
+    @abstractmethod
+    def multiply(self, values: Tensor, x: Tensor) -> Tensor:
+        """`A x`. Both arguments have the same precision."""
+
+    @abstractmethod
+    def factorise(self, values: Tensor, normalize: bool) -> Transform:
+        """The transform of `A`, or with `normalize` of `A` with unit-norm columns."""
+
+    def forward(self, x: ArrayLike) -> Tensor:
+        x = as_tensor(x, "x").to(self.device)
+        if x.shape[-1:] != self.shape[1:]:
+            raise ValueError(f"x has shape {tuple(x.shape)} but A has {self.shape[1]} columns")
+        precision = precision_of(self.dtype, x.dtype)
+        return self.multiply(self._values_in(precision), x.to(dtype_of(precision, x.is_complex())))
+
+    def matrix(self) -> Tensor:
+        """`A` written out in full."""
+        require_memory((max(self.shape), self.shape[1]), self.dtype.itemsize)
+        return self(torch.eye(self.shape[1], device=self.device)).T
+
+    def transform(self, precision: torch.dtype, normalize: bool) -> Transform:
+        """The factorisation, made on first use and kept while `A` stays the same."""
+        if self.followed:
+            if not is_concrete(self.values):
+                return self.factorise(self._values_in(precision), normalize)
+            require_finite(self.values, "A")
+            if self.values.requires_grad and torch.is_grad_enabled():
+                return self.factorise(self._values_in(precision), normalize)
+            # Compare contents: a write through `.data` leaves no other trace.
+            if self._factorised_values is None or not self._factorised_values.equal(self.values):
+                self._transforms, self._factorised_values = {}, _copy(self.values)
+        key = (precision, normalize)
+        if key in self._transforms:
+            return self._transforms[key]
+        if not is_concrete(self.values):
+            return self.factorise(self._values_in(precision), normalize)
+        # What is kept must serve later calls too, whatever mode this one is in.
+        with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+            transform = self.factorise(self._values_in(precision).detach(), normalize)
+        return self._transforms.setdefault(key, transform)
+
+    def _values_in(self, precision: torch.dtype) -> Tensor:
+        return self.values.to(self.device, dtype_of(precision, self.values.is_complex()))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        cast = keeping_field(fn)
+        target = cast(torch.empty(0, dtype=self.dtype, device=self.device))
+        if (target.dtype, target.device) != (self.dtype, self.device):
+            self.dtype, self.device = target.dtype, target.device
+            self._transforms, self._factorised_values = {}, None
+        return super()._apply(cast, recurse)
+
+    def extra_repr(self) -> str:
+        return f"{self.shape[0]}×{self.shape[1]}, {self.dtype}"
+
+
+def _copy(values: Tensor) -> Tensor:
+    with torch.inference_mode(False):
+        return values.detach().resolve_conj().clone()
+
+
+def defining_values(values: ArrayLike, name: str, ranks: tuple[int, ...]) -> Tensor:
+    """`values` as a tensor, checked to be fit to define an operator."""
+    tensor = as_tensor(values, name)
+    if tensor.ndim not in ranks or tensor.numel() == 0:
+        expected = " or ".join(f"{rank}-D" for rank in ranks)
+        raise ValueError(
+            f"{name} must be {expected} and not empty, but has shape {tuple(tensor.shape)}"
+        )
+    if is_concrete(tensor):
+        require_finite(tensor, name)
+        if not tensor.any():
+            raise ValueError(f"{name} is all zero, so y says nothing about x")
+    return values if isinstance(values, nn.Parameter) else tensor
+
+
+def require_memory(shape: tuple[int, ...], itemsize: int) -> None:
+    """Refuse a dense matrix whose copies and SVD workspace would not fit in memory."""
+    needed = itemsize * (5 * shape[0] * shape[1] + 5 * min(shape) ** 2)
+    limit = psutil.virtual_memory().total
+    if needed > limit:
+        raise ValueError(
+            f"a dense {shape[0]}×{shape[1]} matrix needs about {needed / 1e9:,.0f} GB of memory, "
+            f"and the limit here is {limit / 1e9:,.0f} GB; if A has structure, use "
+            "operators.Convolution, operators.PartialFourier or operators.Kronecker"
+        )

@@ -1,0 +1,79 @@
+"""Separable operators, factorised one small factor at a time."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from unfolded_sbl.operators.base import Operator, Transform
+from unfolded_sbl.operators.dense import as_operator
+from unfolded_sbl.tensors import ArrayLike
+
+Map = Callable[[Tensor], Tensor]
+
+
+class Kronecker(Operator):
+    """`numpy.kron(A1, A2)`, which maps a flattened image X to `A1 X A2ᵀ`.
+
+    Each factor is a matrix or an operator.
+    """
+
+    def __init__(self, A1: ArrayLike | Operator, A2: ArrayLike | Operator) -> None:
+        first, second = as_operator(A1), as_operator(A2)
+        # The values are the factors'; this unit gain carries the dtype and the device.
+        dtype = torch.promote_types(first.dtype, second.dtype)
+        gain = torch.ones(1, dtype=dtype, device=first.device)
+        super().__init__(_product_shape(first.shape, second.shape), gain)
+        self.first, self.second = first, second
+
+    def multiply(self, values: Tensor, x: Tensor) -> Tensor:
+        return _along_both(self.first, self.second, x, self.second.shape[1])
+
+    def factorise(self, values: Tensor, normalize: bool) -> Transform:
+        return self.transform(values.real.dtype, normalize)
+
+    def transform(self, precision: torch.dtype, normalize: bool) -> Transform:
+        # Not kept here: each factor keeps its own, and knows when that is stale.
+        return _KroneckerTransform(
+            self.first.transform(precision, normalize), self.second.transform(precision, normalize)
+        )
+
+
+class _KroneckerTransform(Transform):
+    def __init__(self, first: Transform, second: Transform) -> None:
+        self.first, self.second = first, second
+        self.shape = _product_shape(first.shape, second.shape)
+        self.spectrum = first.spectrum.outer(second.spectrum).flatten()
+        norms = [factor.column_norms.expand(factor.shape[1]) for factor in (first, second)]
+        self.column_norms = norms[0].outer(norms[1]).flatten()
+
+    def rotate(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        half, outside_second = self.second.rotate(y.unflatten(-1, (-1, self.second.shape[0])))
+        r, outside_first = self.first.rotate(half.mT)
+        return r.mT.flatten(-2), outside_first.sum(-2) + outside_second.sum(-2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _along_both(self.first.forward, self.second.forward, x, self.second.shape[1])
+
+    def adjoint(self, s: Tensor) -> Tensor:
+        return _along_both(self.first.adjoint, self.second.adjoint, s, len(self.second.spectrum))
+
+    def coupling(self, s: Tensor) -> Tensor | None:
+        grid = s.unflatten(-1, (-1, len(self.second.spectrum)))
+        down, across = self.first.coupling(grid.mT), self.second.coupling(grid)
+        if down is None and across is None:
+            return None
+        total = torch.zeros_like(grid)
+        if down is not None:
+            total = total + down.mT * self.second.spectrum
+        if across is not None:
+            total = total + across * self.first.spectrum[:, None]
+        return total.flatten(-2)
+
+
+def _product_shape(first: tuple[int, int], second: tuple[int, int]) -> tuple[int, int]:
+    return first[0] * second[0], first[1] * second[1]
+
+
+def _along_both(down: Map, across: Map, flat: Tensor, width: int) -> Tensor:
+    return down(across(flat.unflatten(-1, (-1, width))).mT).mT.flatten(-2)

@@ -1,0 +1,129 @@
+"""The model after the unitary transform, `r = Φx + ω`, and the state of a run on it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_sbl.batch import Batch, warn
+from unfolded_sbl.operators import Transform
+from unfolded_sbl.result import Result, Stage, Status
+from unfolded_sbl.tensors import abs2, is_concrete, safe_norm
+
+
+class State(NamedTuple):
+    """What one iteration hands to the next. Fields with no shape given are `(B, 1, 1)`."""
+
+    x: Tensor  # (B, L, N)
+    tau_x: Tensor
+    s: Tensor  # (B, L, K)
+    q: Tensor  # (B, L, N)
+    tau_q: Tensor
+    gamma: Tensor  # (B, 1, N)
+    epsilon: Tensor
+    noise_variance: Tensor  # 1/λ
+    variance: Tensor  # (B, 1, N), of each entry of x
+    change: Tensor  # ‖x − previous x‖² / ‖x‖², for the stop rule
+
+
+class Problem(NamedTuple):
+    """What stays fixed during a run. Fields with no shape given are `(B, 1, 1)`."""
+
+    transform: Transform
+    r: Tensor  # (B, L, K)
+    outside: Tensor  # the energy of y that r leaves out when A is tall
+    floor: Tensor  # variances stop here, at rounding level, so that no noise is no NaN
+    scale: Tensor  # what y was divided by
+    known_noise: Tensor | None
+
+    @classmethod
+    def of(cls, batch: Batch, normalize: bool) -> "Problem":
+        y, noise = batch.y, batch.noise_variance
+        transform = batch.operator.transform(y.real.dtype, normalize)
+        # The RMS that x needs to explain y. The paper's start values take it to be about 1.
+        size = safe_norm(y, (1, 2)) / (y.shape[1] * transform.spectrum.sum()).sqrt()
+        scale = size if normalize else torch.ones_like(size)
+        limits = torch.finfo(size.dtype)
+        floor = (limits.eps * (size / scale).detach().clamp(max=1)).square()
+        floor = floor.clamp(min=limits.tiny / limits.eps)
+        r, outside = transform.rotate(y * (1 / scale))
+        if noise is not None:
+            noise = (noise / scale / scale).clamp(floor, 1 / floor)
+        return cls(transform, r, outside.mean(1, keepdim=True), floor, scale, noise)
+
+    def start(self, epsilon: float = 0.001) -> State:
+        """The paper's start values."""
+        B, L, _ = self.r.shape
+        N = self.transform.shape[1]
+        one = torch.ones_like(self.scale)
+        return State(
+            x=self.r.new_zeros(B, L, N),
+            tau_x=one,
+            s=torch.zeros_like(self.r),
+            q=self.r.new_zeros(B, L, N),
+            tau_q=2 * one,  # not the paper's, and read only by corrections
+            gamma=one.expand(B, 1, N),
+            epsilon=epsilon * one,
+            noise_variance=one if self.known_noise is None else self.known_noise,
+            variance=one.expand(B, 1, N),
+            change=one,
+        )
+
+    @property
+    def units(self) -> Tensor:
+        """What to multiply x by to return to the user's units."""
+        return self.scale / self.transform.column_norms
+
+    def misfit(self, x: Tensor) -> Tensor:
+        """‖y − Ax‖², averaged over joint samples."""
+        return energy(self.r - self.transform.forward(x)) + self.outside
+
+    def result(self, state: State, iterations: Tensor, status: Tensor) -> Result:
+        """`state` in the user's units. An x that fits y far worse than zero does has diverged."""
+        total = energy(self.r) + self.outside
+        diverged = (status == Status.DIVERGED) | ~(self.misfit(state.x) <= 4 * total)
+        x, variance, gamma = state.x, state.variance, state.gamma
+        noise, epsilon = state.noise_variance, state.epsilon
+        if diverged.any():
+            # Nothing was learned: report x = 0, as uncertain as the size of y allows.
+            prior = total / self.transform.spectrum.sum()
+            x, epsilon = x.masked_fill(diverged, 0), epsilon.masked_fill(diverged, 0)
+            variance, gamma = prior.where(diverged, variance), (1 / prior).where(diverged, gamma)
+            noise = (total / self.transform.shape[0]).where(diverged, noise)
+        units, largest = self.units, torch.finfo(total.dtype).max
+        return Result(
+            x=x * units,
+            variance=(variance * units * units).clamp_(max=largest),
+            precision=(gamma / units / units).clamp_(max=largest),
+            noise_variance=(noise * self.scale * self.scale).clamp_(max=largest),
+            epsilon=epsilon,
+            iterations=iterations,
+            status=status.masked_fill(diverged, Status.DIVERGED),
+            stage=torch.full_like(status, Stage.MESSAGE_PASSING),
+        )
+
+
+def power(values: Tensor) -> Tensor:
+    """|values|², averaged over the samples that share a support: `(B, L, n)` to `(B, 1, n)`."""
+    return abs2(values) if values.shape[1] == 1 else abs2(values).mean(1, keepdim=True)
+
+
+def energy(values: Tensor) -> Tensor:
+    """‖values‖², averaged likewise: `(B, L, n)` to `(B, 1, 1)`."""
+    return power(values).sum(-1, keepdim=True)
+
+
+def warn_unless_unit_scale(batch: Batch) -> None:
+    """Far from unit scale the paper's start values give x ≈ 0, and nothing else would say so."""
+    if not is_concrete(batch.y):
+        return
+    with torch.no_grad():
+        y = batch.y
+        y_rms = safe_norm(y, (1, 2))[y.flatten(1).any(1)] / (y.shape[1] * y.shape[2]) ** 0.5
+        row_energy = batch.operator.transform(y_rms.dtype, False).spectrum.sum() / y.shape[2]
+        x_rms = y_rms / row_energy.sqrt()
+    if ((x_rms < 2e-3) | (x_rms > 20) | (y_rms < 2e-3) | (y_rms > 1e4)).any():
+        warn(
+            "y or A is far from unit scale, which the paper's start values assume, "
+            "so x may be wrong; pass normalize=True"
+        )

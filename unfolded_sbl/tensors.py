@@ -1,0 +1,93 @@
+"""Users' arrays as tensors, and the dtype rules that the whole package shares."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+# A tensor, a NumPy array, a SciPy sparse matrix or nested lists.
+ArrayLike = Any
+
+COMPLEX_OF = {torch.float32: torch.complex64, torch.float64: torch.complex128}
+
+
+def as_tensor(values: ArrayLike, name: str) -> Tensor:
+    """`values` as a dense float or complex tensor of 32 or 64 bits, which may share its memory."""
+    if not isinstance(values, Tensor):
+        values = torch.from_numpy(_as_array(values, name))
+    if values.layout != torch.strided:
+        values = values.to_dense()
+    return values.to(dtype_of(precision_of(values.dtype), values.is_complex()))
+
+
+def _as_array(values: ArrayLike, name: str) -> np.ndarray:
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; fill them or leave them out")
+    try:
+        array = values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, but its dtype is {array.dtype}")
+    if array.dtype.kind == "c":
+        dtype = "complex64" if array.itemsize <= 8 else "complex128"
+    else:
+        dtype = "float32" if array.dtype.kind == "f" and array.itemsize <= 4 else "float64"
+    # torch takes neither read-only memory nor negative strides.
+    usable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
+    return array.astype(dtype, copy=not usable)
+
+
+def precision_of(*dtypes: torch.dtype) -> torch.dtype:
+    """The real dtype to compute in: float64 if any of `dtypes` has 64-bit floats, else float32."""
+    double = any(dtype in (torch.float64, torch.complex128) for dtype in dtypes)
+    return torch.float64 if double else torch.float32
+
+
+def dtype_of(precision: torch.dtype, is_complex: bool) -> torch.dtype:
+    return COMPLEX_OF[precision] if is_complex else precision
+
+
+def keeping_field(cast: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """A `Module._apply` cast under which complex stays complex, and nothing drops below 32 bits."""
+
+    def convert(tensor: Tensor) -> Tensor:
+        target = cast(tensor.new_empty(0, dtype=precision_of(tensor.dtype)))
+        if target.dtype == tensor.dtype:
+            return cast(tensor)
+        return tensor.to(target.device, dtype_of(precision_of(target.dtype), tensor.is_complex()))
+
+    return convert
+
+
+def require_finite(values: Tensor, name: str) -> None:
+    bad = ~values.detach().isfinite()
+    if bad.any():
+        first = [int(i) for i in np.unravel_index(int(bad.byte().argmax()), bad.shape)]
+        raise ValueError(f"{name} must be finite, but {name}{first} is {values[*first].item()}")
+
+
+def is_concrete(values: Tensor) -> bool:
+    """Whether Python may look at the numbers: not so while compiling, tracing or under vmap."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or values.is_meta
+    )
+
+
+def abs2(values: Tensor) -> Tensor:
+    """|values|², with a gradient at zero."""
+    return (values * values.conj()).real if values.is_complex() else values * values
+
+
+def safe_norm(values: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    """The 2-norm over `dim`, in any units without overflow, and 1 where all values are zero."""
+    peak = values.detach().abs().amax(dim, keepdim=True)
+    empty = peak == 0
+    peak = peak + empty
+    return peak * (abs2(values * (1 / peak)).sum(dim, keepdim=True) + empty).sqrt()
