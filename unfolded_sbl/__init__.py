@@ -4,7 +4,7 @@ from unfolded_sbl import baselines, operators
 from unfolded_sbl.layer import UTAMPSBLLayer
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.result import Result, Stage, Status
-from unfolded_sbl.solvers import utamp_sbl
+from unfolded_sbl.solvers import recover, utamp_sbl
 
 __all__ = [
     "Result",
@@ -14,5 +14,6 @@ __all__ = [
     "UnfoldedSBL",
     "baselines",
     "operators",
+    "recover",
     "utamp_sbl",
 ]
