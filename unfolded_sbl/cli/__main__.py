@@ -1,0 +1,4 @@
+from unfolded_sbl.cli import main
+
+if __name__ == "__main__":
+    main()

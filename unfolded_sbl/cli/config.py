@@ -1,0 +1,38 @@
+"""Reading a YAML config as editors save it."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+
+class _NoRepeats(yaml.SafeLoader):
+    """YAML would let a repeated key silently replace the first, and a whole section with it."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.YAMLError(f"line {key.start_mark.line + 1} repeats {key.value!r}")
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def read_config(path: str | Path) -> dict[str, Any]:
+    """The settings in a file of UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no config file at {path}")
+    raw = path.read_bytes()
+    try:
+        config = yaml.load(raw.decode(json.detect_encoding(raw)), _NoRepeats)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    except yaml.YAMLError as error:
+        reason = str(error).replace('in "<unicode string>", ', "at ")
+        raise ValueError(f"{path} is not valid YAML: {reason}") from None
+    if not isinstance(config, dict):
+        raise ValueError(f"{path} holds no settings; expected sections such as model: and data:")
+    return config

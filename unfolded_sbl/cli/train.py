@@ -1,0 +1,161 @@
+"""`unfolded-sbl train`: LightningCLI, with run folders and a resume that can be trusted."""
+
+import argparse
+import logging
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from jsonargparse import ArgumentError, Namespace
+from lightning import Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from unfolded_sbl.cli.config import read_config
+from unfolded_sbl.evaluation.report import table
+from unfolded_sbl.training.data import Problems
+from unfolded_sbl.training.folders import BEST, CONFIG, LAST, find_checkpoint
+from unfolded_sbl.training.module import Learner
+from unfolded_sbl.training.record import AtomicCheckpoints, Record
+from unfolded_sbl.weights import Weights
+
+TRAINER_DEFAULTS = {
+    "max_steps": 600,
+    "val_check_interval": 50,
+    "default_root_dir": "runs",
+    "accelerator": "cpu",
+    "devices": 1,
+    "gradient_clip_val": 1.0,
+    "use_distributed_sampler": False,  # each rank draws batches of its own
+    # Record does these jobs.
+    "limit_val_batches": 0,
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_model_summary": False,
+}
+# With model.*, data.* and the seed, these decide the result, so a resumed run cannot change them.
+DECISIVE = (
+    *("model.", "data.", "seed_everything", "trainer.max_steps", "trainer.devices"),
+    *("trainer.num_nodes", "trainer.precision", "trainer.accumulate_grad", "trainer.gradient_clip"),
+)
+
+
+def main(argv: list[str]) -> None:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            # Lightning's advice on loaders, which does not hold for batches made from their number.
+            warnings.filterwarnings("ignore", ".*(many workers|before the epoch ended|LeafSpec)")
+            TrainCLI(argv).fit()
+    except (ArgumentError, MisconfigurationException) as error:
+        raise ValueError(str(error)) from None
+    finally:
+        torch.set_flush_denormal(False)
+
+
+class TrainCLI(LightningCLI):
+    def __init__(self, argv: list[str]) -> None:
+        self.own, rest = _own_flags().parse_known_args(argv)
+        self.checkpoint = _checkpoint_to_resume(self.own.resume)
+        super().__init__(
+            Learner,
+            Problems,
+            save_config_callback=None,
+            trainer_defaults=TRAINER_DEFAULTS,
+            parser_kwargs={"prog": "unfolded-sbl train", "exit_on_error": False},
+            args=rest,
+            run=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--seed_everything", type=int, default=0, help="Of weights and data.")
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.link_arguments("seed_everything", "data.seed")
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        """Later wins: the defaults, the resumed run's config, each --config, the flags."""
+        config = parser.get_defaults()
+        if self.checkpoint is not None:
+            config = _apply(parser, self.checkpoint.with_name(CONFIG), config)
+        before = config.clone()
+        for path in self.own.config:
+            config = _apply(parser, path, config)
+        self.config = parser.parse_args(args, config)
+        if self.checkpoint is not None:
+            _require_same(before, self.config, self.checkpoint.parent)
+        _require_trainable(self.config.trainer)
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        settings = self.config_init.trainer
+        self.record = Record(
+            self.datamodule,
+            name=Path(self.own.config[-1]).stem if self.own.config else "run",
+            config=self.parser.dump(self.config, skip_none=False),
+            resumed=self.checkpoint and self.checkpoint.parent,
+            progress=settings.enable_progress_bar is not False,
+        )
+        return super().instantiate_trainer(
+            callbacks=[*_listed(settings.callbacks), self.record],
+            plugins=[*_listed(settings.plugins), AtomicCheckpoints()],
+            enable_progress_bar=False,
+        )
+
+    def fit(self) -> None:
+        torch.set_flush_denormal(True)  # vanishing gradients would slow a step down severalfold
+        trainer, record = self.trainer, self.record
+        trainer.fit(self.model, self.datamodule, ckpt_path=self.checkpoint, weights_only=True)
+        if trainer.is_global_zero:
+            print(f"\nThe best network on the validation set:\n{table(record.scores)}\n")
+            print(f"Checkpoint:  {record.folder / BEST}")
+
+
+def _own_flags() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("unfolded-sbl train", add_help=False, allow_abbrev=False)
+    parser.add_argument("-c", "--config", action="append", default=[])
+    parser.add_argument("--resume", "--ckpt_path")
+    return parser
+
+
+def _checkpoint_to_resume(run: str | None) -> Path | None:
+    if run is None:
+        return None
+    checkpoint = find_checkpoint(run, LAST)
+    Weights.read(checkpoint)
+    if checkpoint.name != LAST:
+        raise ValueError(
+            f"a run resumes from its {LAST}; to train on from {checkpoint}, use --model.start_from"
+        )
+    return checkpoint
+
+
+def _apply(parser: LightningArgumentParser, path: str | Path, base: Namespace) -> Namespace:
+    try:
+        return parser.parse_object(read_config(path), base)
+    except ArgumentError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _require_same(before: Namespace, now: Namespace, run: Path) -> None:
+    for key, value in now.items():
+        if key.startswith(DECISIVE) and key != "data.workers" and value != before.get(key):
+            raise ValueError(
+                f"cannot resume {run} with {key} = {value}, since it was started with "
+                f"{before.get(key)}; leave that out, or start a new run with --model.start_from"
+            )
+
+
+def _require_trainable(trainer: Namespace) -> None:
+    for key in ("max_steps", "val_check_interval"):
+        if not (isinstance(trainer[key], int) and trainer[key] >= 1):
+            raise ValueError(f"trainer.{key} must be a number of steps from 1, not {trainer[key]}")
+    if str(trainer.precision) not in ("None", "32", "32-true", "64", "64-true"):
+        raise ValueError(f"trainer.precision must be 32 or 64, not {trainer.precision}")
+
+
+def _listed(values: Any) -> list[Any]:
+    return values if isinstance(values, list) else [] if values is None else [values]

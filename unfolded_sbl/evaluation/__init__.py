@@ -1,0 +1,1 @@
+"""Measuring networks and solvers, and showing the results."""

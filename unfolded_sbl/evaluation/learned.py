@@ -1,0 +1,59 @@
+"""What each layer has learned, as a few named numbers."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior
+from unfolded_sbl.network import UnfoldedSBL
+
+
+@contextmanager
+def watch_learned_values(net: UnfoldedSBL) -> Iterator[dict[str, list[float]]]:
+    """After the block, the dictionary holds each named value for every layer.
+
+    Gains and priors adapt to the signal, so theirs are medians over what the block has run.
+    """
+    seen: dict[str, dict[int, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
+
+    def note(index: int, values: dict[str, Tensor]) -> None:
+        for name, value in values.items():
+            seen[name][index].append(value.detach().flatten())
+
+    def hook(index: int, module: nn.Module, inputs: Any, output: Any) -> None:
+        note(index, _adaptive_values(module, inputs, output))
+
+    medians: dict[str, list[float]] = {}
+    with ExitStack() as hooks:
+        for index, layer in enumerate(net.layers):
+            for correction in layer.children():
+                note(index, _fixed_values(correction))
+                hooks.enter_context(correction.register_forward_hook(partial(hook, index)))
+        yield medians
+    for name, layers in seen.items():
+        medians[name] = [float(torch.cat(values).nanmedian()) for values in layers.values()]
+
+
+def _fixed_values(correction: nn.Module) -> dict[str, Tensor]:
+    if isinstance(correction, Damping):
+        return dict(zip(("step_in_s", "step_in_x"), correction.steps()))
+    if isinstance(correction, EpsilonOffset):
+        return {"epsilon_gain": correction.gain()}
+    if isinstance(correction, Gains):
+        return {"extrinsic_share": correction.share()}
+    return {}
+
+
+def _adaptive_values(correction: nn.Module, inputs: Any, output: Any) -> dict[str, Tensor]:
+    if isinstance(correction, Gains):
+        return {f"{name}_gain": value for name, value in output._asdict().items()}
+    if isinstance(correction, Prior):
+        *_, tau_q, gamma = inputs
+        papers_shrink = 1 / (1 + tau_q * gamma)
+        return {"prior_shrink_gain": output[0].mean(-1) / papers_shrink.mean(-1)}
+    return {}

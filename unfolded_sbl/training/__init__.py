@@ -1,0 +1,1 @@
+"""Training on Lightning. Only the modules that need Lightning import it."""

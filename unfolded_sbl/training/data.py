@@ -1,0 +1,83 @@
+"""Training data, made on the fly. A batch depends on the seed, the step and the rank alone."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+from lightning import LightningDataModule, Trainer
+from torch.utils.data import DataLoader, Dataset
+
+from unfolded_sbl.evaluation.scenario import MIX, Scenario, Trial
+from unfolded_sbl.operators import Operator
+from unfolded_sbl.synthetic import random_stream
+
+STEPS_PER_MATRIX = 8  # since factorising one can cost more than a step
+
+
+class TrainingBatches(Dataset[Trial]):
+    """Batch number `step` of one rank, whichever worker is asked for it."""
+
+    def __init__(self, scenario: Scenario, batch_size: int, seed: int, rank: int) -> None:
+        self.scenario, self.batch_size, self.seed, self.rank = scenario, batch_size, seed, rank
+        self._latest: dict[int, Operator] = {}
+
+    def __getitem__(self, step: int) -> Trial:
+        rng = random_stream(self.seed, "train", step, self.rank)
+        operator = None if self.scenario.family == MIX else self._operator(step // STEPS_PER_MATRIX)
+        return self.scenario.draw(rng, self.batch_size, operator)
+
+    def _operator(self, number: int) -> Operator:
+        if number not in self._latest:
+            rng = random_stream(self.seed, "train", number, self.rank, 0)
+            self._latest = {number: self.scenario.draw_operator(rng)}
+        return self._latest[number]
+
+
+class StepsAhead:
+    """The numbers of the batches still to come, so that a resumed run goes on where it stopped."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer = trainer
+
+    def __iter__(self) -> Iterator[int]:
+        return itertools.count(self.trainer.global_step * self.trainer.accumulate_grad_batches)
+
+
+@dataclass(eq=False)
+class Problems(Scenario, LightningDataModule):
+    """The problems to train on.
+
+    Args:
+        batch_size: Signals in a step, for each process.
+        validation_batches: Each has a matrix of its own.
+        workers: Processes that prepare batches. They change no result.
+        seed: Of the matrices, signals and noise.
+    """
+
+    batch_size: int = 32
+    validation_batches: int = 8
+    workers: int = 0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        LightningDataModule.__init__(self)
+        Scenario.__post_init__(self)
+        minima = {"batch_size": 1, "validation_batches": 1, "workers": 0, "seed": 0}
+        for name, least in minima.items():
+            if getattr(self, name) < least:
+                raise ValueError(f"{name} must be at least {least}, not {getattr(self, name)}")
+
+    @cached_property
+    def validation(self) -> list[Trial]:
+        streams = (
+            random_stream(self.seed, "validation", i) for i in range(self.validation_batches)
+        )
+        return [self.draw(rng, self.batch_size) for rng in streams]
+
+    def train_dataloader(self) -> DataLoader[Trial]:
+        assert self.trainer is not None
+        scenario = Scenario(**{f.name: getattr(self, f.name) for f in fields(Scenario)})
+        batches = TrainingBatches(scenario, self.batch_size, self.seed, self.trainer.global_rank)
+        steps = StepsAhead(self.trainer)
+        return DataLoader(batches, batch_size=None, sampler=steps, num_workers=self.workers)

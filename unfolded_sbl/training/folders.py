@@ -1,0 +1,32 @@
+"""Run folders: what they hold, making a new one, and finding one again."""
+
+import itertools
+from pathlib import Path
+
+CONFIG, LAST, BEST, BEST_WEIGHTS = "config.yaml", "last.ckpt", "best.ckpt", "best.safetensors"
+
+
+def new_folder(root: Path, name: str) -> Path:
+    """The first free one of `root/name-1`, `root/name-2`, …, even if others start at once."""
+    root.mkdir(parents=True, exist_ok=True)
+    for number in itertools.count(1):
+        try:
+            (folder := root / f"{name}-{number}").mkdir()
+            break
+        except FileExistsError:
+            continue
+    return folder
+
+
+def find_checkpoint(path: str | Path, name: str) -> Path:
+    """`path` if it is a file; else the file `name` in that run, or in the newest run in it."""
+    path = Path(path).expanduser()
+    if path.is_file():
+        return path
+    if not path.is_dir():
+        raise FileNotFoundError(f"there is no checkpoint or run folder at {path}")
+    if not (path / name).is_file() and (configs := list(path.glob(f"*/{CONFIG}"))):
+        path = max(configs, key=lambda config: config.stat().st_mtime_ns).parent
+    if not (path / name).is_file():
+        raise FileNotFoundError(f"there is no checkpoint in {path}: it has no {name}")
+    return path / name

@@ -1,0 +1,148 @@
+"""The network as a LightningModule: its optimiser, and the guards that keep training stable."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from unfolded_sbl.corrections.controller import Controller
+from unfolded_sbl.evaluation.scenario import Trial
+from unfolded_sbl.evaluation.scores import decibels, estimate_of, nmse
+from unfolded_sbl.network import UnfoldedSBL
+from unfolded_sbl.problem import Problem, State
+from unfolded_sbl.tensors import dtype_of
+from unfolded_sbl.training.loss import signal_losses
+
+WARM_UP = 0.1  # of the steps
+BLOWN_UP = 20.0  # the validation loss of a signal whose estimate is not finite
+ANY_MATRIX = [[1.0]]  # every batch brings its own
+
+
+class Learner(LightningModule):
+    """The network.
+
+    Args:
+        num_layers: The number of iterations.
+        learn: Any of damping, epsilon, gains and prior. By default [damping, epsilon].
+        normalize: Make the network independent of units. By default true.
+        start_from: "pretrained", or a weights file to fine-tune. It sets learn and normalize.
+        learning_rate: The peak of one cycle.
+        early_weight: The share of the loss that is spread over the layers; the last gets the rest.
+            With 1 the first layers are a good network on their own.
+    """
+
+    def __init__(
+        self,
+        num_layers: int = 16,
+        learn: list[str] | None = None,
+        normalize: bool | None = None,
+        start_from: str | None = None,
+        learning_rate: float = 0.03,
+        early_weight: float = 0.1,
+    ) -> None:
+        super().__init__()
+        if not 0 < learning_rate < math.inf:
+            raise ValueError(f"learning_rate must be above 0, not {learning_rate}")
+        if not 0 <= early_weight <= 1:
+            raise ValueError(f"early_weight must be from 0 to 1, not {early_weight}")
+        self.learning_rate, self.early_weight = learning_rate, early_weight
+        if start_from is None:
+            learn = ["damping", "epsilon"] if learn is None else learn
+            self.net = UnfoldedSBL(ANY_MATRIX, num_layers, learn, normalize is not False).float()
+        else:
+            self.net = _load(start_from, num_layers, learn, normalize).float()
+        if not self.net.learn:
+            raise ValueError("learn is empty, so there is nothing to train")
+        self.skipped_steps = 0
+        for module in self.net.modules():
+            if isinstance(module, Controller):
+                module.register_forward_hook(_clip_gradient_per_signal)
+
+    def training_step(self, trial: Trial) -> Tensor:
+        loss = self._run(trial)[0].mean()
+        self.log("loss", loss, batch_size=len(trial.x))
+        return loss
+
+    @torch.no_grad()
+    def validate(self, trials: Sequence[Trial]) -> tuple[float, float]:
+        """The loss, and the NMSE in dB."""
+        losses, errors = [], []
+        for trial in trials:
+            loss, state, problem = self._run(trial)
+            losses.append(loss.nan_to_num(BLOWN_UP, BLOWN_UP))
+            errors.append(nmse(estimate_of(state, problem), trial.x))
+        return float(torch.cat(losses).mean()), decibels(torch.cat(errors).mean())
+
+    def configure_optimizers(self) -> Any:
+        adam = torch.optim.Adam(self.parameters(), self.learning_rate, (0.9, 0.99), fused=True)
+        steps = self.trainer.max_steps
+        schedule = torch.optim.lr_scheduler.LambdaLR(adam, lambda step: _one_cycle(step / steps))
+        return {"optimizer": adam, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        # Ranks have averaged their gradients by now, so they all skip the same steps.
+        gradients = [p.grad for p in self.parameters() if p.grad is not None]
+        if nn.utils.get_total_norm(gradients).isfinite():
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+        else:
+            optimizer.zero_grad(set_to_none=True)
+            self.skipped_steps += 1
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.net.weights().add_to(checkpoint)
+        checkpoint["skipped_steps"] = self.skipped_steps
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.skipped_steps = checkpoint["skipped_steps"]
+
+    def _run(self, trial: Trial) -> tuple[Tensor, State, Problem]:
+        y = trial.y.to(dtype_of(self.dtype, trial.y.is_complex()))  # type: ignore[arg-type]
+        problem = trial._replace(y=y).problem(self.net.normalize)
+        states = list(self.net.states(problem))
+        calibrate = "prior" in self.net.learn
+        losses = signal_losses(states, problem, trial.x, self.early_weight, calibrate)
+        return losses, states[-1], problem
+
+
+def _load(
+    source: str, num_layers: int, learn: list[str] | None, normalize: bool | None
+) -> UnfoldedSBL:
+    if source == "pretrained":
+        net = UnfoldedSBL.pretrained(ANY_MATRIX, num_layers)
+    else:
+        net = UnfoldedSBL.load(source, ANY_MATRIX)
+    if num_layers not in range(1, len(net.layers) + 1):
+        raise ValueError(f"num_layers is {num_layers}, but {source} has {len(net.layers)} layers")
+    if set(net.learn if learn is None else learn) != set(net.learn):
+        raise ValueError(f"learn is {learn}, but {source} has {list(net.learn)}; leave learn out")
+    if normalize not in (None, net.normalize):
+        raise ValueError(f"normalize is {normalize}, but not so in {source}; leave normalize out")
+    del net.layers[num_layers:]
+    return net
+
+
+def _one_cycle(progress: float) -> float:
+    """The share of the peak learning rate: up from a twenty-fifth, then down to nothing."""
+    if progress < WARM_UP:
+        return 1 - 0.96 * math.cos(math.pi / 2 * progress / WARM_UP) ** 2
+    return math.cos(math.pi / 2 * (progress - WARM_UP) / (1 - WARM_UP)) ** 2
+
+
+def _clip_gradient_per_signal(_: nn.Module, __: Any, output: Tensor) -> None:
+    """Near the edge of recovery one signal's gradient can be thousands of times the others'."""
+
+    def clip(gradient: Tensor) -> Tensor:
+        gradient = gradient.nan_to_num(0, 0, 0)
+        return gradient * (1 / len(gradient) / gradient.norm(dim=-1, keepdim=True)).clamp(max=1)
+
+    if output.requires_grad:
+        output.register_hook(clip)
