@@ -8,8 +8,8 @@ model:
   early_weight: 1.0
 data:
   family: mix
-  batch_size: 32
-  validation_batches: 64
+  batch_size: 48
+  validation_batches: 48
 trainer:
-  max_steps: 4000
-  val_check_interval: 500
+  max_steps: 3400
+  val_check_interval: 425

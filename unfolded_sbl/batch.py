@@ -14,7 +14,14 @@ from tqdm.auto import tqdm
 
 from unfolded_sbl.operators import Operator, as_operator
 from unfolded_sbl.result import Result, Status
-from unfolded_sbl.tensors import ArrayLike, as_tensor, dtype_of, precision_of, require_finite
+from unfolded_sbl.tensors import (
+    ArrayLike,
+    as_tensor,
+    dtype_of,
+    is_concrete,
+    precision_of,
+    require_finite,
+)
 
 # Entries of x that are worked on at once. It bounds memory, and keeps the state in cache.
 TILE_ENTRIES = 2**18
@@ -95,13 +102,17 @@ class Batch(NamedTuple):
                 bar.update(len(part.x) * L)
         fields = [self.restore(field) for field in whole]
         result = Result(*fields[:3], *(field[..., 0] for field in fields[3:]))
-        if diverged := int((result.status == Status.DIVERGED).sum()):
-            warn(
-                f"{diverged} of {B * L} samples diverged: their status is DIVERGED and their x is "
-                "zero. Message passing needs columns that are far from parallel; for other "
-                "matrices recover(A, y) has a fallback, up to its size limit"
-            )
+        warn_of_divergence(result.status == Status.DIVERGED)
         return Result(*(field.cpu().numpy() for field in result)) if self.numpy else result
+
+
+def warn_of_divergence(diverged: Tensor) -> None:
+    if is_concrete(diverged) and diverged.any():
+        warn(
+            f"{int(diverged.sum())} of {diverged.numel()} samples diverged: their x is zero and "
+            "their status is DIVERGED. Message passing needs columns that are far from parallel; "
+            "for other matrices recover(A, y) has a fallback, up to its size limit"
+        )
 
 
 def warn(message: str) -> None:

@@ -25,7 +25,7 @@ class UTAMPSBLLayer(nn.Module):
     def forward(self, state: State, problem: Problem) -> State:
         Phi, r, floor = problem.transform, problem.r, problem.floor
         M, N = Phi.shape
-        x, tau_x, onsager = state.x, state.tau_x, state.tau_x
+        x, tau_x, onsager, memory = state.x, state.tau_x, state.tau_x, state.memory
         if self.gains is not None:
             x, tau_x, onsager, share = self.gains.extrinsic(state)
 
@@ -39,7 +39,7 @@ class UTAMPSBLLayer(nn.Module):
         noise = (energy(r_minus_h) + problem.outside + v_h.sum(-1, keepdim=True)) / M  # 5
         if self.gains is not None:
             gain = self.gains(state, problem, tau_x, tau_s, r_minus_h)
-            tau_x, noise = gain.tau_x * tau_x, gain.noise * noise
+            tau_x, noise, memory = gain.tau_x * tau_x, gain.noise * noise, gain.memory
         noise = noise + floor if problem.known_noise is None else problem.known_noise
 
         tau_s = 1 / (tau_x * Phi.spectrum + noise)  # 6
@@ -66,4 +66,4 @@ class UTAMPSBLLayer(nn.Module):
         epsilon = next_epsilon(self.epsilon_rule, gamma, state.epsilon)  # 13
 
         change = energy(x - state.x) / (x_power.sum(-1, keepdim=True) + floor)
-        return State(x, tau_x, s, q, tau_q, gamma, epsilon, noise, variance, change)
+        return State(x, tau_x, s, q, tau_q, gamma, epsilon, noise, variance, change, memory)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from unfolded_sbl import fast
-from unfolded_sbl.batch import Batch
+from unfolded_sbl.batch import Batch, warn_of_divergence
 from unfolded_sbl.corrections import CORRECTIONS
 from unfolded_sbl.epsilon import EpsilonRule, first_epsilon, require_rule
 from unfolded_sbl.layer import UTAMPSBLLayer
@@ -77,12 +77,15 @@ class UnfoldedSBL(nn.Module):
             if not self.normalize:
                 warn_unless_unit_scale(batch)
             if not is_concrete(batch.y) or self._needs_gradient(batch):
-                return batch.restore(self._estimate(batch))
-            x = batch.y.new_empty(*batch.y.shape[:2], batch.operator.shape[1])
-            with torch.no_grad():
-                for rows in batch.tiles():
-                    x[rows] = self._estimate(batch.select(rows))
-            return batch.restore(x)
+                x, lost = self._estimate(batch)
+            else:
+                x = batch.y.new_empty(*batch.y.shape[:2], batch.operator.shape[1])
+                lost = x.new_empty(len(x), 1, 1, dtype=torch.bool)
+                with torch.no_grad():
+                    for rows in batch.tiles():
+                        x[rows], lost[rows] = self._estimate(batch.select(rows))
+        warn_of_divergence(batch.restore(lost))
+        return batch.restore(x)
 
     def infer(
         self,
@@ -181,9 +184,12 @@ class UnfoldedSBL(nn.Module):
         values = [part.values for part in batch.operator.modules() if isinstance(part, Operator)]
         return any(t.requires_grad for t in (batch.y, *values, *self.layers.parameters()))
 
-    def _estimate(self, batch: Batch) -> Tensor:
+    def _estimate(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """x, and which samples blew up. Those get zero, so that they cannot ruin a whole model."""
         problem = Problem.of(batch, self.normalize)
-        return self.last_state(problem).x * problem.units
+        x = self.last_state(problem).x
+        lost = problem.blown_up(x)
+        return x.masked_fill(lost, 0) * problem.units, lost
 
     def last_state(self, problem: Problem) -> State:
         """The state after the last layer, by the fast path where that can run."""

@@ -10,6 +10,8 @@ from unfolded_sbl.operators import Transform
 from unfolded_sbl.result import Result, Stage, Status
 from unfolded_sbl.tensors import abs2, is_concrete, safe_norm
 
+MEMORY = 8
+
 
 class State(NamedTuple):
     """What one iteration hands to the next. Fields with no shape given are `(B, 1, 1)`."""
@@ -24,6 +26,7 @@ class State(NamedTuple):
     noise_variance: Tensor  # 1/λ
     variance: Tensor  # (B, 1, N), of each entry of x
     change: Tensor  # ‖x − previous x‖² / ‖x‖², for the stop rule
+    memory: Tensor  # (B, 1, MEMORY), what the learned gains note down for the next layer
 
 
 class Problem(NamedTuple):
@@ -67,6 +70,7 @@ class Problem(NamedTuple):
             noise_variance=one if self.known_noise is None else self.known_noise,
             variance=one.expand(B, 1, N),
             change=one,
+            memory=one.new_zeros(B, 1, MEMORY),
         )
 
     @property
@@ -78,10 +82,19 @@ class Problem(NamedTuple):
         """‖y − Ax‖², averaged over joint samples."""
         return energy(self.r - self.transform.forward(x)) + self.outside
 
+    def blown_up(self, x: Tensor) -> Tensor:
+        """Whether x is NaN, or 100,000 times the size that y calls for. False for a NaN in y."""
+        size = (energy(self.r) + self.outside) / self.transform.spectrum.mean()
+        return ~(energy(x) <= 1e10 * size) & size.isfinite()
+
     def result(self, state: State, iterations: Tensor, status: Tensor) -> Result:
         """`state` in the user's units. An x that fits y far worse than zero does has diverged."""
         total = energy(self.r) + self.outside
-        diverged = (status == Status.DIVERGED) | ~(self.misfit(state.x) <= 4 * total)
+        # Weighted, or one huge singular value would turn a small error in x into a large misfit.
+        weight = (state.tau_x * self.transform.spectrum + state.noise_variance).rsqrt()
+        misfit = energy(weight * (self.r - self.transform.forward(state.x)))
+        fits = misfit <= 4 * energy(weight * self.r)
+        diverged = (status == Status.DIVERGED) | ~fits | self.blown_up(state.x)
         x, variance, gamma = state.x, state.variance, state.gamma
         noise, epsilon = state.noise_variance, state.epsilon
         if diverged.any():

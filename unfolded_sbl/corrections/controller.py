@@ -5,6 +5,7 @@ ratios and averages, which mean the same at every size and in every unit.
 """
 
 import math
+from copy import deepcopy
 from typing import ClassVar, Self
 
 import torch
@@ -16,6 +17,7 @@ from unfolded_sbl.problem import Problem, State
 
 WIDTH = 48
 CONTEXT_SIZE = 6
+FEATURE_LIMIT = 6
 
 
 class Controller(nn.Module):
@@ -51,37 +53,31 @@ class Controlled(nn.Module):
     @classmethod
     def stack(cls, num_layers: int) -> list[Self]:
         controller = Controller(cls.STATISTICS + CONTEXT_SIZE, len(cls.LIMITS))
-        return [cls(controller) for _ in range(num_layers)]
+        # Tied parameters in separate modules: torch.func cannot restore a module used twice.
+        tied = {id(parameter): parameter for parameter in controller.parameters()}
+        return [cls(deepcopy(controller, dict(tied))) for _ in range(num_layers)]
 
-    def decide(
-        self, statistics: list[Tensor], state: State, problem: Problem
-    ) -> tuple[Tensor, ...]:
-        """The bounded outputs, each `(B, 1, 1)`."""
-        features = bounded(torch.cat([*statistics, *_context(state, problem)], -1), 6)
+    def decide(self, statistics: list[Tensor], state: State, problem: Problem) -> Tensor:
+        """The bounded outputs, along the last axis."""
+        slope = (state.tau_x / state.tau_q + 1e-3).log() / 2 + 1
+        change = (state.change + 1e-9).log() / 5 + 2
+        fixed = slope.new_tensor(constants(problem)).expand(slope.shape[0], 1, -1)
+        features = bounded(torch.cat([*statistics, slope, change, fixed], -1), FEATURE_LIMIT)
         theta = self.controller(features, self.bias)
-        return bounded(theta * theta.new_tensor(self.SLOPES), theta.new_tensor(self.LIMITS)).split(
-            1, -1
-        )
+        return bounded(theta * theta.new_tensor(self.SLOPES), theta.new_tensor(self.LIMITS))
 
 
-def degrees(state: State) -> int:
+def degrees(problem: Problem) -> int:
     """How many real numbers share one γ."""
-    return state.x.shape[1] * (2 if state.x.is_complex() else 1)
+    return problem.r.shape[1] * (2 if problem.r.is_complex() else 1)
 
 
-def constants(state: State, problem: Problem) -> tuple[float, ...]:
+def constants(problem: Problem) -> tuple[float, ...]:
     """The part of the context that is fixed for a run."""
     M, N = problem.transform.shape
-    known_noise = float(problem.known_noise is not None)
     return (
         math.log(min(max(M / N, 0.1), 2)),
-        2 / degrees(state) - 1,
-        2 / math.sqrt(max(degrees(state), 1)) - 1,
-        known_noise,
+        2 / degrees(problem) - 1,
+        2 / math.sqrt(degrees(problem)) - 1,
+        float(problem.known_noise is not None),
     )
-
-
-def _context(state: State, problem: Problem) -> list[Tensor]:
-    fixed = state.tau_x.new_tensor(constants(state, problem)).expand(state.tau_x.shape[0], 1, -1)
-    slope = (state.tau_x / state.tau_q + 1e-3).log() / 2 + 1
-    return [slope, (state.change + 1e-9).log() / 5 + 2, fixed]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_sbl.corrections.controller import Controlled, Controller
-from unfolded_sbl.problem import Problem, State, energy
+from unfolded_sbl.problem import MEMORY, Problem, State, energy
 
 MAX_SLOPE = 0.9  # of the previous denoiser, as far as the extrinsic step follows it
 
@@ -16,21 +16,19 @@ class Gain(NamedTuple):
     noise: Tensor
     tau_q: Tensor
     step: Tensor  # from the previous q to the new one
+    memory: Tensor
 
 
 class Gains(Controlled):
     """Gains on τx, the noise variance, τq and the step in q, and a share of the Onsager term."""
 
-    STATISTICS = 8
-    LIMITS = (5, 5, 2, 1)
-    SLOPES = (1, 1, 0.5, 0.5)
+    STATISTICS = 10 + MEMORY
+    LIMITS = (5, 5, 2, 1) + (3,) * MEMORY
+    SLOPES = (1, 1, 0.5, 0.5) + (1,) * MEMORY
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self.theta = nn.Parameter(torch.zeros(()))
-
-    def share(self) -> Tensor:
-        return torch.tanh(4 * self.theta)
 
     def extrinsic(self, state: State) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """x and τx for lines 1-9, line 2's Onsager coefficient, and the share moved out of it.
@@ -40,7 +38,9 @@ class Gains(Controlled):
         share has the same kind of fixed point, q = x + τq Φᴴs.
         """
         slope = state.tau_x / state.tau_q
-        share = self.share() / (slope / MAX_SLOPE).clamp(min=1)
+        share = torch.tanh(4 * self.theta + state.memory[..., :1]) / (slope / MAX_SLOPE).clamp(
+            min=1
+        )
         tau_x = state.tau_x / (1 - share * slope)
         x = state.x + share * tau_x / state.tau_q * (state.x - state.q)
         return x, tau_x, (1 - share) * tau_x, share
@@ -61,6 +61,7 @@ class Gains(Controlled):
         noise_excess = ((energy(r_minus_h) + problem.outside) / noise / noise_rows + 1e-6).log()
         # 0 for a flat spectrum, where the residual cannot tell the two apart.
         contrast = (1 - M * (overlap / x_rows) / noise_rows).clamp(min=0)
+        clarity = (energy(state.x) / (N * state.tau_x) + 1e-3).log()
         statistics = [
             x_excess,
             noise_excess,
@@ -70,9 +71,13 @@ class Gains(Controlled):
             4 * x_rows / M - 2,
             (x_rows / N + 1e-3).log() / 2 + 1,
             (tau_x * x_rows / N / state.tau_x + 1e-3).log() / 2,
+            clarity / 5 - 1,
+            (state.change * clarity.exp() + 1e-3).log() / 2,  # x's last step, against its error
+            state.memory,
         ]
-        tau_x, noise, tau_q, step = self.decide(statistics, state, problem)
-        return Gain(tau_x.exp(), noise.exp(), tau_q.exp(), 1 + step)
+        gains, step, memory = self.decide(statistics, state, problem).split([3, 1, MEMORY], -1)
+        tau_x, noise, tau_q = gains.exp().split(1, -1)
+        return Gain(tau_x, noise, tau_q, 1 + step, memory)
 
     def settle(
         self,

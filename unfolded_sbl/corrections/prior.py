@@ -27,7 +27,7 @@ class Prior(Controlled):
         statistics = [*_histogram(ratio, level), (tau_q / state.tau_q).log()]
         forget, offset, tail, height, sharpness, edge, onsager, spread = self.decide(
             statistics, state, problem
-        )
+        ).split(1, -1)
         sharpness = 2 * sharpness.exp()
         step = torch.sigmoid(sharpness * (level - 2 - edge))
         log_odds = (
@@ -37,7 +37,7 @@ class Prior(Controlled):
 
         # The variance is τq·dx/dq, and γ now moves with q.
         rise = (tail + height * sharpness * step * (1 - step)) * (ratio / (1 + ratio))
-        slope = shrink * (1 + 2 / degrees(state) * (1 - shrink) * rise).clamp(min=0.1)
+        slope = shrink * (1 + 2 / degrees(problem) * (1 - shrink) * rise).clamp(min=0.1)
         tau_x = tau_q * onsager.exp() * slope.mean(-1, keepdim=True) + problem.floor
         return shrink, tau_q * spread.exp() * slope, tau_x
 

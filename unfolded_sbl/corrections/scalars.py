@@ -16,14 +16,15 @@ class Damping(nn.Module):
         super().__init__()
         self.theta = nn.Parameter(torch.zeros(2))
 
-    def steps(self) -> Tensor:
-        return 1 + bounded(self.theta, 1)
+    @staticmethod
+    def steps(theta: Tensor) -> Tensor:
+        return 1 + bounded(theta, 1)
 
     def of_s(self, new: Tensor, old: Tensor) -> Tensor:
-        return new + (self.steps()[0] - 1) * (new - old)
+        return new + (self.steps(self.theta)[0] - 1) * (new - old)
 
     def of_x(self, new: Tensor, old: Tensor) -> Tensor:
-        return new + (self.steps()[1] - 1) * (new - old)
+        return new + (self.steps(self.theta)[1] - 1) * (new - old)
 
 
 class EpsilonOffset(nn.Module):
@@ -36,8 +37,9 @@ class EpsilonOffset(nn.Module):
         super().__init__()
         self.theta = nn.Parameter(torch.zeros(()))
 
-    def gain(self) -> Tensor:
-        return bounded(self.theta, 2).exp()
+    @staticmethod
+    def gain(theta: Tensor) -> Tensor:
+        return bounded(theta, 2).exp()
 
     def forward(self, gamma: Tensor) -> Tensor:
-        return gamma * self.gain()
+        return gamma * self.gain(self.theta)

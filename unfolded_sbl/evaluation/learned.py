@@ -41,17 +41,16 @@ def watch_learned_values(net: UnfoldedSBL) -> Iterator[dict[str, list[float]]]:
 
 def _fixed_values(correction: nn.Module) -> dict[str, Tensor]:
     if isinstance(correction, Damping):
-        return dict(zip(("step_in_s", "step_in_x"), correction.steps()))
+        return dict(zip(("step_in_s", "step_in_x"), correction.steps(correction.theta)))
     if isinstance(correction, EpsilonOffset):
-        return {"epsilon_gain": correction.gain()}
-    if isinstance(correction, Gains):
-        return {"extrinsic_share": correction.share()}
+        return {"epsilon_gain": correction.gain(correction.theta)}
     return {}
 
 
 def _adaptive_values(correction: nn.Module, inputs: Any, output: Any) -> dict[str, Tensor]:
     if isinstance(correction, Gains):
-        return {f"{name}_gain": value for name, value in output._asdict().items()}
+        gains = {f"{name}_gain": v for name, v in output._asdict().items() if name != "memory"}
+        return gains | {"extrinsic_share": correction.extrinsic(inputs[0])[-1]}
     if isinstance(correction, Prior):
         *_, tau_q, gamma = inputs
         papers_shrink = 1 / (1 + tau_q * gamma)

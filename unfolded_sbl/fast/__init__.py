@@ -1,11 +1,6 @@
-"""The tuned inference path."""
+"""The tuned inference path. It gives what the readable layers give, where no gradient is needed."""
 
-from typing import Any
+from unfolded_sbl.fast.dispatch import can_run, run, step_of
+from unfolded_sbl.fast.products import Product
 
-
-def can_run(layers: Any, problem: Any) -> bool:
-    return False
-
-
-def run(layers: Any, state: Any, problem: Any) -> Any:
-    raise NotImplementedError
+__all__ = ["Product", "can_run", "run", "step_of"]

@@ -25,7 +25,7 @@ class Transform(ABC):
     Every method acts on the last axis.
     """
 
-    shape: tuple[int, int]  # of A
+    shape: tuple[int, int]  # of A, less any rows that normalising drops
     spectrum: Tensor  # λp, the diagonal of ΦΦᴴ: (K,)
     column_norms: Tensor  # (N,), or (1,) when all are equal; ones unless normalised
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.operators.base import Operator, Transform, defining_values, require_memory
-from unfolded_sbl.tensors import ArrayLike, abs2, precision_of, safe_norm
+from unfolded_sbl.tensors import ArrayLike, abs2, is_concrete, precision_of, safe_norm
 
 
 class Dense(Operator):
@@ -29,6 +29,11 @@ class Dense(Operator):
 
 class DenseTransform(Transform):
     def __init__(self, A: Tensor, normalize: bool) -> None:
+        # A dead sensor says nothing about x, and would pass for one without noise.
+        self.live_rows = None
+        if normalize and is_concrete(A) and not A.requires_grad and not A.any(1).all():
+            self.live_rows = A.any(1).nonzero()[:, 0]
+            A = A[self.live_rows]
         M, N = self.shape = (A.shape[0], A.shape[1])
         self.column_norms = safe_norm(A, 0)[0] if normalize else A.real.new_ones(1)
         A = A * (1 / self.column_norms)
@@ -43,6 +48,7 @@ class DenseTransform(Transform):
             self.off_diagonal = gram - gram.detach()
 
     def rotate(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        y = y if self.live_rows is None else y[..., self.live_rows]
         r = _times(y, self.U.conj())
         if self.U.shape[0] == self.U.shape[1]:
             return r, torch.zeros_like(y.real[..., :1])

@@ -34,21 +34,20 @@ class Kronecker(Operator):
 
     def transform(self, precision: torch.dtype, normalize: bool) -> Transform:
         # Not kept here: each factor keeps its own, and knows when that is stale.
-        return _KroneckerTransform(
-            self.first.transform(precision, normalize), self.second.transform(precision, normalize)
-        )
+        first, second = (part.transform(precision, normalize) for part in (self.first, self.second))
+        return _KroneckerTransform(first, second, y_width=self.second.shape[0])
 
 
 class _KroneckerTransform(Transform):
-    def __init__(self, first: Transform, second: Transform) -> None:
-        self.first, self.second = first, second
+    def __init__(self, first: Transform, second: Transform, y_width: int) -> None:
+        self.first, self.second, self.y_width = first, second, y_width
         self.shape = _product_shape(first.shape, second.shape)
         self.spectrum = first.spectrum.outer(second.spectrum).flatten()
         norms = [factor.column_norms.expand(factor.shape[1]) for factor in (first, second)]
         self.column_norms = norms[0].outer(norms[1]).flatten()
 
     def rotate(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        half, outside_second = self.second.rotate(y.unflatten(-1, (-1, self.second.shape[0])))
+        half, outside_second = self.second.rotate(y.unflatten(-1, (-1, self.y_width)))
         r, outside_first = self.first.rotate(half.mT)
         return r.mT.flatten(-2), outside_first.sum(-2) + outside_second.sum(-2)
 

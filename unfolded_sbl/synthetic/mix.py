@@ -50,13 +50,21 @@ def draw_mix(rng: np.random.Generator, entries: int = 12_000) -> Samples:
         ]
     )
     snr = np.where(rng.random(B) < 0.07, math.inf, rng.uniform(5, 65, B))
-    return measure(rng, A, x, snr + buried * (rng.random(B) < 0.8))
+    samples = measure(rng, A, x, snr + buried * (rng.random(B) < 0.8))
+    return _repeat_rows(rng, samples) if rng.random() < 0.06 else samples
+
+
+def _repeat_rows(rng: np.random.Generator, samples: Samples) -> Samples:
+    """Copy some channels, noise and all. Re-referenced or interpolated recordings are like this."""
+    M = len(samples.A)
+    rows = np.concatenate([np.arange(M), rng.choice(M, round(_log_uniform(rng, 0.6, M / 8)))])
+    return samples._replace(A=samples.A[rows], y=samples.y[..., rows])
 
 
 def _draw_matrix(rng: np.random.Generator, is_complex: bool) -> tuple[Tensor, int, float]:
     """A matrix, its rank, and by how many dB its mean buries the part that tells entries apart."""
     family = rng.choice(list(FAMILY_SHARES), p=list(FAMILY_SHARES.values()))
-    N = round(_log_uniform(rng, 128, 512))
+    N = round(_log_uniform(rng, 128, 720))
     M = round(N * (rng.uniform(0.2, 0.9) if rng.random() < 0.85 else rng.uniform(0.9, 1.5)))
     rank, parameter, buried = min(M, N), None, 0.0
     if family == "ill_conditioned":

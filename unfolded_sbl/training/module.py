@@ -109,7 +109,7 @@ class Learner(LightningModule):
         problem = trial._replace(y=y).problem(self.net.normalize)
         states = list(self.net.states(problem))
         calibrate = "prior" in self.net.learn
-        losses = signal_losses(states, problem, trial.x, self.early_weight, calibrate)
+        losses = signal_losses(states, problem, trial, self.early_weight, calibrate)
         return losses, states[-1], problem
 
 

@@ -1,0 +1,69 @@
+"""Decides when the fast path can stand in for the readable layers, and runs it."""
+
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from unfolded_sbl.layer import UTAMPSBLLayer
+from unfolded_sbl.problem import Problem, State
+from unfolded_sbl.tensors import is_concrete
+
+
+def can_run(layers: Iterable[Any], problem: Problem) -> bool:
+    """On a CPU without gradients, for layers that are as the network built them."""
+    r = problem.r
+    if torch.is_grad_enabled() or not is_concrete(r) or type(r) is not Tensor or not r.is_cpu:
+        return False
+    if r.numel() == 0 or forward_ad.unpack_dual(r).tangent is not None:
+        return False
+    kinds = {_kind(layer) for layer in layers}
+    return len(kinds) == 1 and None not in kinds and _runner() is not None
+
+
+def _kind(layer: Any) -> tuple[Any, ...] | None:
+    """What all layers must have in common, or None for a layer that the kernels cannot run."""
+    if type(layer) is not UTAMPSBLLayer or layer._forward_hooks or layer._forward_pre_hooks:
+        return None
+    if layer.epsilon_rule == "iterative":
+        return None
+    shared = [id(c.controller.first.weight) for c in (layer.gains, layer.prior) if c is not None]
+    return layer.epsilon_rule, *map(type, layer._modules.values()), *shared
+
+
+def run(layers: Iterable[Any], state: State, problem: Problem) -> State:
+    """The state after all of `layers`."""
+    layers = list(layers)
+    runner = _runner()(layers, state, problem)
+    for index in range(len(layers)):
+        runner.advance(index)
+    return runner.state
+
+
+def step_of(layer: UTAMPSBLLayer, problem: Problem) -> Callable[[State, Problem], State]:
+    """`layer` or a fast equal for the solvers' loop. It may overwrite the states that it returned."""
+    if not can_run([layer], problem):
+        return layer
+    runner = None
+
+    def step(state: State, problem: Problem) -> State:
+        nonlocal runner
+        if runner is None or state is not runner.state:  # samples have left the batch
+            runner = _runner()([layer], state, problem)
+        runner.advance(0)
+        return runner.state
+
+    return step
+
+
+@cache
+def _runner() -> Any:
+    """The `Runner` class, imported on first use because Numba is slow to load."""
+    try:
+        from unfolded_sbl.fast.runner import Runner
+    except (ImportError, RuntimeError):  # no Numba for this platform, or no folder for its cache
+        return None
+    return Runner

@@ -1,0 +1,136 @@
+"""Hands layers and their state to the kernels."""
+
+import os
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unfolded_sbl.corrections.controller import Controlled, constants, degrees
+from unfolded_sbl.corrections.scalars import Damping, EpsilonOffset
+from unfolded_sbl.fast import kernels
+from unfolded_sbl.fast.products import products_of
+from unfolded_sbl.problem import Problem, State
+
+# Below this many entries, waking a second thread costs more than it saves.
+THREADED_FROM = 4096
+
+# Numba's threads serve one caller at a time on some platforms, and do not survive a fork.
+_threads_free = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _threads_free.acquire(blocking=False))
+
+
+class Runner:
+    """A copy of the state, shared between torch for the products and NumPy for the kernels."""
+
+    def __init__(self, layers: Sequence[Any], state: State, problem: Problem) -> None:
+        x, q, s, gamma, memory = (
+            _array(field).copy() for field in (state.x, state.q, state.s, state.gamma, state.memory)
+        )
+        real, B, first = gamma.dtype, len(x), layers[0]
+        own = [state.tau_x, state.tau_q, state.epsilon, state.noise_variance, state.change]
+        scalars = np.zeros((B, kernels.SCALARS), real)
+        scalars[:, : kernels.SHARE] = _array(torch.cat([*own, problem.outside, problem.floor], 1))[
+            ..., 0
+        ]
+        fixed = [
+            problem.transform.shape[0],
+            degrees(problem),
+            1 if problem.r.is_complex() else 2,
+            problem.known_noise is not None,
+            first.epsilon_rule == "closed_form",
+            np.finfo(real).eps ** 2,
+            *constants(problem),
+        ]
+        variance = np.empty_like(gamma)
+        self.work = kernels.Work(
+            x=x,
+            q=q,
+            extrinsic=x if first.gains is None else np.empty_like(x),
+            s=s,
+            r=np.ascontiguousarray(_array(problem.r)),
+            gamma=gamma[:, 0],
+            variance=variance[:, 0],
+            level=np.empty_like(gamma[:, 0]),
+            memory=memory[:, 0],
+            scalars=scalars,
+            scratch=np.empty((B, kernels.SCRATCH), real),
+            spectrum=_array(problem.transform.spectrum),
+            fixed=np.array(fixed, np.float64),
+            layers=_layer_table(layers, real),
+            gains=_controller(first.gains, real),
+            prior=_controller(first.prior, real),
+        )
+        tensor = torch.from_numpy
+        tau_x, tau_q, epsilon, noise, change = tensor(scalars[:, None, :5]).split(1, -1)
+        self.state = State(
+            x=tensor(x),
+            tau_x=tau_x,
+            s=tensor(s),
+            q=tensor(q),
+            tau_q=tau_q,
+            gamma=tensor(gamma),
+            epsilon=epsilon,
+            noise_variance=noise,
+            variance=tensor(variance),
+            change=change,
+            memory=tensor(memory),
+        )
+        self.extrinsic = tensor(self.work.extrinsic)
+        self.forward, self.adjoint = products_of(problem.transform)
+        self.threads = min(torch.get_num_threads(), B) if x.size >= THREADED_FROM else 1
+
+    def advance(self, index: int) -> None:
+        if len(self.work.gains):
+            self._pass(kernels.EXTRINSIC, index, self.work.s)
+        self._pass(kernels.MEASUREMENTS, index, self.forward(self.extrinsic).contiguous().numpy())
+        self._pass(kernels.UNKNOWNS, index, self.adjoint(self.state.s).contiguous().numpy())
+
+    def _pass(self, which: int, index: int, product: kernels.Array) -> None:
+        if self.threads == 1 or not _threads_free.acquire(blocking=False):
+            kernels.run_pass(which, self.work, index, product, 0, len(product))
+            return
+        try:
+            wanted = torch.get_num_threads()
+            numba.set_num_threads(min(wanted, numba.config.NUMBA_NUM_THREADS))
+            if torch.get_num_threads() != wanted:  # starting Numba's OpenMP pool resets torch's
+                torch.set_num_threads(wanted)
+            kernels.run_pass_threaded(which, self.work, index, product, self.threads)
+        finally:
+            _threads_free.release()
+
+
+def _array(tensor: Tensor) -> kernels.Array:
+    return tensor.numpy(force=True)
+
+
+def _layer_table(layers: Sequence[Any], real: np.dtype) -> kernels.Array:
+    def stacked(correction: str, parameter: str) -> Tensor:
+        return torch.stack([getattr(getattr(layer, correction), parameter) for layer in layers])
+
+    table, first = np.ones((len(layers), kernels.LAYER_SIZE), real), layers[0]
+    if first.damping is not None:
+        table[:, : kernels.GAMMA_GAIN] = _array(Damping.steps(stacked("damping", "theta")))
+    if first.epsilon is not None:
+        table[:, kernels.GAMMA_GAIN] = _array(EpsilonOffset.gain(stacked("epsilon", "theta")))
+    if first.gains is not None:
+        table[:, kernels.THETA] = _array(stacked("gains", "theta"))
+        table[:, kernels.GAINS_BIAS : kernels.PRIOR_BIAS] = _array(stacked("gains", "bias"))
+    if first.prior is not None:
+        table[:, kernels.PRIOR_BIAS :] = _array(stacked("prior", "bias"))
+    return table
+
+
+def _controller(correction: Controlled | None, real: np.dtype) -> kernels.Array:
+    """The shared weights in the order that the kernels read them."""
+    if correction is None:
+        return np.empty(0, real)
+    net: nn.Module = correction.controller
+    first, second, second_bias, last, last_bias = map(_array, net.parameters())
+    outputs = np.column_stack([last, last_bias, correction.SLOPES, correction.LIMITS])
+    return np.concatenate([first.T, second_bias, second.T, outputs], axis=None, dtype=real)
