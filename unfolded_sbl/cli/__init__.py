@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import sys
 from collections.abc import Sequence
 
@@ -17,6 +18,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Run one command. A user's mistake ends in a message and a non-zero exit, not a traceback."""
     argv = list(sys.argv[1:] if argv is None else argv)
     command = _parser().parse_args(argv[:1] or ["--help"]).command
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page has no κ
     try:
         # Imported only now, since Lightning and matplotlib take seconds to load.
         importlib.import_module(f"unfolded_sbl.cli.{command}").main(argv[1:])

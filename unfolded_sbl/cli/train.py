@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from unfolded_sbl.training.record import AtomicCheckpoints, Record
 from unfolded_sbl.weights import Weights
 
 TRAINER_DEFAULTS = {
-    "max_steps": 600,
+    "max_steps": 400,
     "val_check_interval": 50,
     "default_root_dir": "runs",
     "accelerator": "cpu",
@@ -34,7 +35,17 @@ TRAINER_DEFAULTS = {
     "enable_checkpointing": False,
     "enable_model_summary": False,
 }
-# With model.*, data.* and the seed, these decide the result, so a resumed run cannot change them.
+COMMON_FLAGS = {
+    "config": "A YAML file of the settings below. Later files win, and flags win over files.",
+    "resume": "Continue a run: its folder, or a folder of runs for the newest.",
+    "seed_everything": "Of weights and data.",
+    "help-all": "List Lightning's other trainer settings too.",
+    "trainer.max_steps": "The length of the run.",
+    "trainer.val_check_interval": "Steps between validations, which also save checkpoints.",
+    "trainer.default_root_dir": "Where the run's new folder goes.",
+    "trainer.devices": "Processes on this machine.",
+}
+# These decide the result, so a resumed run cannot change them.
 DECISIVE = (
     *("model.", "data.", "seed_everything", "trainer.max_steps", "trainer.devices"),
     *("trainer.num_nodes", "trainer.precision", "trainer.accumulate_grad", "trainer.gradient_clip"),
@@ -72,7 +83,7 @@ class TrainCLI(LightningCLI):
         )
 
     def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--seed_everything", type=int, default=0, help="Of weights and data.")
+        parser.add_argument("--seed_everything", type=int, default=0)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.link_arguments("seed_everything", "data.seed")
@@ -80,6 +91,12 @@ class TrainCLI(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         """Later wins: the defaults, the resumed run's config, each --config, the flags."""
         config = parser.get_defaults()
+        if self.own.help_all:
+            parser.print_help()
+        elif self.own.help:
+            print(_short_help(parser, config))
+        if self.own.help or self.own.help_all:
+            raise SystemExit(0)
         if self.checkpoint is not None:
             config = _apply(parser, self.checkpoint.with_name(CONFIG), config)
         before = config.clone()
@@ -95,7 +112,7 @@ class TrainCLI(LightningCLI):
         self.record = Record(
             self.datamodule,
             name=Path(self.own.config[-1]).stem if self.own.config else "run",
-            config=self.parser.dump(self.config, skip_none=False),
+            config=self.parser.dump(self.config),
             resumed=self.checkpoint and self.checkpoint.parent,
             progress=settings.enable_progress_bar is not False,
         )
@@ -106,8 +123,11 @@ class TrainCLI(LightningCLI):
         )
 
     def fit(self) -> None:
-        torch.set_flush_denormal(True)  # vanishing gradients would slow a step down severalfold
         trainer, record = self.trainer, self.record
+        if self.checkpoint is not None and _steps_done(self.checkpoint) >= trainer.max_steps:
+            print(f"{self.checkpoint.parent} has already finished; --model.start_from trains on.")
+            return
+        torch.set_flush_denormal(True)  # arithmetic on vanishing gradients is slow
         trainer.fit(self.model, self.datamodule, ckpt_path=self.checkpoint, weights_only=True)
         if trainer.is_global_zero:
             print(f"\nThe best network on the validation set:\n{table(record.scores)}\n")
@@ -118,7 +138,25 @@ def _own_flags() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("unfolded-sbl train", add_help=False, allow_abbrev=False)
     parser.add_argument("-c", "--config", action="append", default=[])
     parser.add_argument("--resume", "--ckpt_path")
+    parser.add_argument("-h", "--help", action="store_true")
+    parser.add_argument("--help-all", action="store_true")
     return parser
+
+
+def _short_help(parser: LightningArgumentParser, defaults: Namespace) -> str:
+    ours = {
+        action.dest: action.help
+        for action in parser._actions
+        if action.dest.startswith(("model.", "data.")) and action.dest != "data.seed"
+    }
+    lines = ["usage: unfolded-sbl train [--config FILE] [--resume RUN] [--SETTING VALUE ...]"]
+    section = None
+    for key, purpose in (COMMON_FLAGS | ours).items():
+        if section != (section := key.rpartition(".")[0]):
+            lines.append("")
+        default = "" if defaults.get(key) is None else f" [{defaults[key]}]"
+        lines += textwrap.wrap(f"  --{key:<28}{purpose}{default}", 100, subsequent_indent=" " * 32)
+    return "\n".join(lines)
 
 
 def _checkpoint_to_resume(run: str | None) -> Path | None:
@@ -131,6 +169,10 @@ def _checkpoint_to_resume(run: str | None) -> Path | None:
             f"a run resumes from its {LAST}; to train on from {checkpoint}, use --model.start_from"
         )
     return checkpoint
+
+
+def _steps_done(checkpoint: Path) -> int:
+    return torch.load(checkpoint, map_location="cpu", weights_only=True)["global_step"]
 
 
 def _apply(parser: LightningArgumentParser, path: str | Path, base: Namespace) -> Namespace:

@@ -11,6 +11,7 @@ from torch import Tensor
 from unfolded_sbl.batch import Batch
 from unfolded_sbl.io import read_matrix
 from unfolded_sbl.operators import Dense, Operator
+from unfolded_sbl.operators.base import require_memory
 from unfolded_sbl.problem import Problem
 from unfolded_sbl.synthetic import FAMILIES, SIGNALS, Samples, make_matrix, make_signals, measure
 from unfolded_sbl.synthetic.mix import draw_mix
@@ -87,12 +88,12 @@ class Scenario:
         elif self.parameter is not None and (self.family == MIX or not self._symbol):
             raise ValueError(f"the family {self.family} has no parameter to set")
         elif self.family != MIX:
-            smallest = (min(self.shape[0], 2), min(self.shape[1], 2))
-            make_matrix(np.random.default_rng(0), self.family, smallest, self.parameter)  # checks
+            self.draw_operator(np.random.default_rng(0))  # to refuse bad settings early
 
     def draw_operator(self, rng: np.random.Generator) -> Operator:
         if self.own is not None:
             return self.own
+        require_memory(self.shape, itemsize=8)
         return _single(make_matrix(rng, self.family, self.shape, self.parameter, self.complex))
 
     def draw(self, rng: np.random.Generator, size: int, operator: Operator | None = None) -> Trial:

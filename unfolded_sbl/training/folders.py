@@ -30,3 +30,9 @@ def find_checkpoint(path: str | Path, name: str) -> Path:
     if not (path / name).is_file():
         raise FileNotFoundError(f"there is no checkpoint in {path}: it has no {name}")
     return path / name
+
+
+def run_of(checkpoint: Path) -> Path | None:
+    """The run that wrote `checkpoint`, if it still lies there."""
+    in_run = checkpoint.name in (LAST, BEST, BEST_WEIGHTS) and checkpoint.with_name(CONFIG).exists()
+    return checkpoint.parent if in_run else None

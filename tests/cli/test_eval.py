@@ -1,0 +1,84 @@
+import json
+
+import matplotlib.image
+import numpy as np
+import pytest
+import scipy.io
+
+from tests.commands import curve, refusal, run, train
+
+SMALL = ("--batches=1", "--batch-size=16")
+
+
+def evaluate(out, *flags):
+    run("eval", "--out", out, *flags)
+    return json.loads((out / "eval-1" / "comparison.json").read_text())
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    """A matrix with orthonormal columns, and 200 signals of 5 non-zeros, one per column."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    scipy.io.savemat("A.mat", {"A": 1e-3 * np.linalg.qr(rng.standard_normal((60, 50))).Q})
+    x = rng.permuted(np.eye(50)[:5].sum(0) * rng.standard_normal((200, 50)), axis=1)
+    np.save("x.npy", 1e4 * x.T)
+    np.save("zero.npy", 0 * x)
+    np.save("some_zero.npy", np.vstack([x[:3], 0 * x[:2]]))
+    np.save("nan.npy", np.nan * x)
+    np.save("short.npy", x[:, :7])
+
+
+def test_own_files_give_the_oracles_closed_form(files, tmp_path, capsys):
+    flags = "--pretrained 10 --matrix A.mat --signals x.npy --snr 30"
+    methods = evaluate(tmp_path, *flags.split())["methods"]
+    assert list(methods) == ["learned", "untrained", "converged", "oracle"]
+    # Least squares on 5 orthonormal columns keeps 5 of the noise's 60 dimensions.
+    assert methods["oracle"]["nmse_db"] == pytest.approx(-30 + 10 * np.log10(5 / 60), abs=0.5)
+    learned = methods["learned"]
+    assert methods["oracle"]["nmse_db"] < learned["nmse_db"] < -35
+    assert learned["by_layer_db"][9] == pytest.approx(learned["nmse_db"], abs=0.05)
+
+    rows = {line.split()[0]: line.split() for line in capsys.readouterr().out.splitlines() if line}
+    for method, score in methods.items():
+        assert float(rows[method][2]) == pytest.approx(score["nmse_db"], abs=0.051)
+        chart = curve(tmp_path / "eval-1" / method, "NMSE_dB/by_layer")
+        assert chart[10] == pytest.approx(score["nmse_db"], abs=0.05)
+    assert matplotlib.image.imread(tmp_path / "eval-1" / "comparison.png").std() > 0
+
+
+def test_without_a_network_it_is_the_exact_algorithm(files, tmp_path, capsys):
+    report = evaluate(tmp_path, "--matrix=A.mat", "--signals=some_zero.npy", "--layers=5")
+    assert list(report["methods"]) == ["untrained", "converged", "oracle"]
+    assert report["methods"]["untrained"]["iterations"] == 5
+    assert "3 signals" in report["problem"] and "2 all-zero" in capsys.readouterr().out
+
+
+def test_a_folder_means_its_newest_run_and_that_runs_problems(tmp_path):
+    train(tmp_path)
+    newest = train(tmp_path, "--data.family=correlated", "--data.parameter=0.3", "--data.snr=25")
+    run("eval", "--checkpoint", tmp_path, *SMALL)
+    run("eval", "--checkpoint", newest / "best.safetensors", "--family=signs", *SMALL)
+    first, second = (json.loads((newest / f"eval-{n}/comparison.json").read_text()) for n in (1, 2))
+    assert "20×40 correlated matrices (c = 0.3)" in first["problem"]
+    assert "20×40 signs" in second["problem"] and "25.0 dB" in second["problem"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--checkpoint absent.ckpt", "no checkpoint"),
+        ("--pretrained 99", "10, 16 or 32"),
+        ("--pretrained 16 --layers 3", "leave them out"),
+        ("--signals x.npy", "needs --matrix"),
+        ("--matrix nan.npy", "nan.npy: A must be finite"),
+        ("--matrix A.mat --signals nan.npy", "must be finite"),
+        ("--matrix A.mat --signals zero.npy", "all zero"),
+        ("--matrix A.mat --signals short.npy", "50 entries"),
+        ("--family gauss", "choose from iid"),
+        ("--batches 0", "at least 1"),
+        ("--out A.mat", "not a folder"),
+    ],
+)
+def test_mistakes_are_named(files, capsys, flags, cause):
+    assert cause in refusal(capsys, "eval", *SMALL, *flags.split())
