@@ -8,5 +8,3 @@ data:
   shape: [250, 500]
   density: 0.1
   snr: 40
-trainer:
-  max_steps: 600

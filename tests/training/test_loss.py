@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from unfolded_sbl.evaluation.scenario import Scenario
-from unfolded_sbl.training.loss import layer_weights, signal_losses
+from unfolded_sbl.training.loss import layer_weights, mean_towards_worst, signal_losses
 from unfolded_sbl.training.module import Learner
 
 TRIAL = Scenario(shape=(20, 40)).draw(np.random.default_rng(0), 4)
@@ -43,6 +43,13 @@ def test_calibration_costs_nothing_when_honest_and_steady():
     assert min(losses_of([0.5, 0.1], True, 3)) > max(honest) + 0.1
     assert min(losses_of([0.5, 0.1], True, -3)) > max(honest) + 0.1
     assert min(losses_of([0.01, 0.1], True)) > max(honest) + 0.1
+
+
+def test_the_mean_leans_to_the_worst_signal_but_is_not_taken_over():
+    losses = torch.tensor([0.0] * 31 + [100.0], requires_grad=True)
+    mean_towards_worst(losses).backward()
+    assert losses.grad.sum() == pytest.approx(1)
+    assert 2 / 32 < losses.grad[-1] < 1 / 4
 
 
 def test_one_signal_cannot_dominate_a_controllers_gradient():

@@ -27,7 +27,6 @@ TRAINER_DEFAULTS = {
     "default_root_dir": "runs",
     "accelerator": "cpu",
     "devices": 1,
-    "gradient_clip_val": 1.0,
     "use_distributed_sampler": False,  # each rank draws batches of its own
     # Record does these jobs.
     "limit_val_batches": 0,

@@ -49,6 +49,12 @@ def signal_losses(
     return layer_weights(len(states), early_weight).to(losses) @ losses
 
 
+def mean_towards_worst(losses: Tensor) -> Tensor:
+    """A mean that leans, within limits, to the worst signals, as the mean NMSE does."""
+    weights = (0.7 * (losses - losses.median()).detach().clamp(-3, 3)).exp()
+    return weights @ losses / weights.sum()
+
+
 def _log_distance(claimed: Tensor, true: Tensor) -> Tensor:
     claimed, true = (claimed + FLOOR).log(), (true.detach() + FLOOR).log()
     return smooth_l1_loss(claimed, true, reduction="none", beta=0.5)

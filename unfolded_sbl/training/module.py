@@ -15,7 +15,7 @@ from unfolded_sbl.evaluation.scores import decibels, estimate_of, nmse
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.problem import Problem, State
 from unfolded_sbl.tensors import dtype_of
-from unfolded_sbl.training.loss import signal_losses
+from unfolded_sbl.training.loss import mean_towards_worst, signal_losses
 
 WARM_UP = 0.1  # of the steps
 BLOWN_UP = 20.0  # the validation loss of a signal whose estimate is not finite
@@ -58,12 +58,16 @@ class Learner(LightningModule):
         if not self.net.learn:
             raise ValueError("learn is empty, so there is nothing to train")
         self.skipped_steps = 0
-        for module in self.net.modules():
-            if isinstance(module, Controller):
-                module.register_forward_hook(_clip_gradient_per_signal)
+        controllers = [part for part in self.net.modules() if isinstance(part, Controller)]
+        for controller in controllers:
+            controller.register_forward_hook(_clip_gradient_per_signal)
+        # A controller adapts to each signal. Fixed step sizes must suit the worst one, and the rare
+        # large gradient of a signal that diverges is what keeps them short enough.
+        self.average = torch.mean if controllers else mean_towards_worst
+        self.gradient_limit = 1.0 if controllers else 20.0
 
     def training_step(self, trial: Trial) -> Tensor:
-        loss = self._run(trial)[0].mean()
+        loss = self.average(self._run(trial)[0])
         self.log("loss", loss, batch_size=len(trial.x))
         return loss
 
@@ -75,7 +79,7 @@ class Learner(LightningModule):
             loss, state, problem = self._run(trial)
             losses.append(loss.nan_to_num(BLOWN_UP, BLOWN_UP))
             errors.append(nmse(estimate_of(state, problem), trial.x))
-        return float(torch.cat(losses).mean()), decibels(torch.cat(errors).mean())
+        return float(self.average(torch.cat(losses))), decibels(torch.cat(errors).mean())
 
     def configure_optimizers(self) -> Any:
         adam = torch.optim.Adam(self.parameters(), self.learning_rate, (0.9, 0.99), fused=True)
@@ -92,7 +96,8 @@ class Learner(LightningModule):
         # Ranks have averaged their gradients by now, so they all skip the same steps.
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
         if nn.utils.get_total_norm(gradients).isfinite():
-            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+            limit = self.gradient_limit if gradient_clip_val is None else gradient_clip_val
+            self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
         else:
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
