@@ -19,8 +19,9 @@ class Stage(IntEnum):
 
     MESSAGE_PASSING = 0
     SUPPORT_SEARCH = 1  # one support stood out; x is exactly zero elsewhere
-    AVERAGE = 2  # none did: the mean over likely supports, averaged with exact SBL
-    RIDGE = 3  # the evidence says that x is not sparse
+    AVERAGE = 2  # none did, so x is a mean over the likely ones
+    EXACT_SBL = 3  # joint samples with sources of very unequal strength
+    RIDGE = 4  # the evidence says that x is not sparse
 
 
 class Result(NamedTuple):

@@ -10,10 +10,12 @@ from math import lgamma, log
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 # Candidates for noise variance / signal variance. The smallest stands for "no noise", and stays
 # clear of the rounding error of a Gram matrix.
 RIDGES = np.logspace(-12, 2, 141)
+CACHED_ENTRIES = 2**24
 
 
 def energy(rows: np.ndarray) -> np.ndarray:
@@ -43,8 +45,8 @@ class Dictionary:
         self._gram: dict[int, np.ndarray] = {}
 
     def gram(self, support: np.ndarray) -> np.ndarray:
-        """`A[:, support]ᴴ A`, of shape (k, N). Rows are kept, up to a few times A's memory."""
-        if len(self._gram) > 4 * len(self.spectrum):
+        """`A[:, support]ᴴ A`, of shape (k, N). Rows are kept, up to `CACHED_ENTRIES` in all."""
+        if len(self._gram) * len(self.atoms) > CACHED_ENTRIES:
             self._gram.clear()
         rows = np.empty((len(support), len(self.atoms)), self.atoms.dtype)
         for row, j in zip(rows, support.tolist()):
@@ -125,8 +127,7 @@ class Sample:
     def fit(self, support: np.ndarray) -> Fit:
         support = np.sort(support)
         atoms = self.dictionary.atoms[support]
-        spectrum, basis = np.linalg.eigh(atoms.conj() @ atoms.T)
-        spectrum = np.maximum(spectrum, 0)
+        spectrum, basis = _eigen(atoms.conj() @ atoms.T)
         correlation = basis.conj().T @ self.correlation[support]
         ridge, log_det = self.best_ridge(spectrum, correlation)
         x = basis @ (correlation / (spectrum + ridge)[:, None])
@@ -163,9 +164,10 @@ class Moves:
         spread = energy(fit.root)
         matched, loss = energy(self.match), energy(fit.x) / spread
 
+        before = sample.log_likelihood(fit.misfit, 0.0) + sample.log_prior(size)
+
         def log_odds(misfit_change: np.ndarray, det_ratio: np.ndarray, step: int) -> np.ndarray:
             misfit = np.maximum(fit.misfit + misfit_change, 1e-12 * fit.misfit)
-            before = sample.log_likelihood(fit.misfit, 0.0) + sample.log_prior(size)
             offset = sample.log_prior(size + step) - before
             return sample.log_likelihood(misfit, np.log(det_ratio)) + offset
 
@@ -173,11 +175,18 @@ class Moves:
         self.drop = log_odds(loss, spread * fit.ridge, -1)
 
         # A swap is an addition after a drop, which frees a part of the column and of the residual.
-        spread, loss = spread[:, None], loss[:, None]
-        freed = (regression * regression.conj()).real
-        cross = (regression.conj() * (2 * fit.x @ self.match.conj().T)).real
-        det_ratio = spread * self.remainder + freed
-        self.swap = log_odds(
-            loss - (spread * matched + cross + loss * freed) / det_ratio, det_ratio, 0
-        )
+        det_ratio = (regression * regression.conj()).real
+        det_ratio += np.outer(spread, self.remainder)
+        change = np.stack([energy(fit.x), -spread], 1) @ np.stack([self.remainder, matched])
+        change -= (regression * ((2 * fit.x.conj()) @ self.match.T)).real
+        change /= det_ratio
+        self.swap = log_odds(change, det_ratio, 0)
         self.add[fit.support] = self.swap[:, fit.support] = -np.inf
+
+
+def _eigen(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        spectrum, basis = np.linalg.eigh(gram)
+    except np.linalg.LinAlgError:  # LAPACK's divide and conquer, rarely, on a singular matrix
+        spectrum, basis = scipy.linalg.eigh(gram, driver="ev")
+    return np.maximum(spectrum, 0), basis

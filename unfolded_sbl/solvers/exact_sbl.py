@@ -4,14 +4,16 @@ import numpy as np
 
 from unfolded_sbl.solvers.evidence import RIDGES, Estimate, Sample, energy
 
-ITERATIONS = 30
-PRUNE_BELOW = 1e-3  # of the mean share of the fit
+ITERATIONS = 25
+PRUNE_BELOW = 1e-4  # of the mean share of the fit
 
 
-def exact_sbl(sample: Sample, noise_variance: float | None) -> Estimate:
+def exact_sbl(
+    sample: Sample, noise_variance: float | None, among: np.ndarray | None = None
+) -> Estimate:
     """MacKay's updates from a flat start. Pruned columns leave, so late iterations are cheap."""
-    active = np.arange(sample.N)
-    prior_variance = np.full(sample.N, 1 / (sample.N * sample.L))
+    active = np.arange(sample.N) if among is None else among
+    prior_variance = np.full(len(active), 1 / (len(active) * sample.L))
     noise = noise_variance or 1e-2 / (sample.M * sample.L)
     x, variance = np.zeros_like(sample.correlation), np.zeros(sample.N)
 
@@ -29,6 +31,8 @@ def exact_sbl(sample: Sample, noise_variance: float | None) -> Estimate:
             noise = max(residual / freedom, RIDGES[0])
         share = energy(mean) / sample.L
         kept = share > PRUNE_BELOW * share.mean() + 1e-12
+        if len(active) > 3 * sample.R:  # far more than can stay, and most of the cost
+            kept &= share >= np.quantile(share, 0.35)
         active, prior_variance = active[kept], (prior_variance * share / determined)[kept]
         if not kept.any():
             break

@@ -102,7 +102,8 @@ def _solve_again(
     """x, its variance, the noise variance and the stage by the fallback, in normalised units."""
     double = tile._replace(y=tile.y.to(dtype_of(torch.float64, tile.y.is_complex())))
     problem = Problem.of(double, normalize=True)
-    Phi, (M, N) = problem.transform, tile.operator.shape
+    Phi = problem.transform
+    M, N = Phi.shape
     identity = torch.eye(len(Phi.spectrum), dtype=problem.r.dtype, device=problem.r.device)
     dictionary = Dictionary(_numpy(Phi.adjoint(identity).conj()), M)
 

@@ -1,15 +1,11 @@
 """A search for the support with the most evidence."""
 
-from operator import attrgetter
-
 import numpy as np
 
 from unfolded_sbl.solvers.evidence import Estimate, Fit, Moves, Sample, energy
 
 TIE = 1e-6  # log evidences this close count as equal
 WINDOW = 12.0  # supports this far below the best, in log evidence, are forgotten
-
-log_evidence = attrgetter("log_evidence")
 
 
 def grow(sample: Sample, size: int, ridge: float) -> np.ndarray:
@@ -42,7 +38,23 @@ def shrink(sample: Sample, candidates: np.ndarray) -> Fit:
         remaining = remaining[others]
     # Sizes 15 % apart are enough, since a walk follows.
     sizes = np.unique(np.round(len(ranked) * 0.85 ** np.arange(64)).astype(int))
-    return max((sample.fit(ranked[:size]) for size in sizes), key=log_evidence)
+    return max((sample.fit(ranked[:size]) for size in sizes), key=lambda fit: fit.log_evidence)
+
+
+def with_faint_entries(sample: Sample, fit: Fit) -> Fit:
+    """`fit`, and the entries that the evidence accepts once each may have its own variance.
+
+    Many snapshots can prove a source that is far too weak for the variance that the others share.
+    """
+    while len(fit.support) < sample.largest_support:
+        moves = Moves(sample, fit)
+        level = energy(moves.match) / moves.remainder / sample.noise_variance(fit.misfit) / sample.L
+        level[fit.support] = 0
+        top = max(level.max(), 1)
+        if sample.half * sample.L * (top - 1 - np.log(top)) < np.log(sample.N) + 3:
+            break
+        fit = sample.fit(np.append(fit.support, level.argmax()))
+    return fit
 
 
 class Search:
@@ -54,7 +66,7 @@ class Search:
         self._visited = {b"": self.best}
 
     def walk(self, fit: Fit, patience: int) -> Fit:
-        """Tabu search, until `patience` steps in a row bring no record. Returns the record.
+        """The best fit of a tabu search, which ends after `patience` steps without a record.
 
         Each step takes the best addition, drop or swap, even downhill, and the entries that moved
         are then frozen for a while. That crosses the valleys between nearly parallel columns.

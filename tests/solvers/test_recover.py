@@ -1,0 +1,191 @@
+"""`recover` on the kinds of problem it is for, against least squares on the true support."""
+
+import numpy as np
+import pytest
+import pywt
+import torch
+from scipy.linalg import circulant, toeplitz
+
+import unfolded_sbl as usbl
+from tests.problems import draw, nmse_db, relative_error
+from unfolded_sbl import Stage, Status
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+LAG = np.minimum(np.arange(128), 128 - np.arange(128))
+BLUR = np.exp(-(LAG**2) / 8)
+
+
+def spectra(rng):
+    offsets = np.linspace(0, 1, 140)[:, None, None] - rng.random((150, 4))
+    return 0.5 + np.exp(-0.5 * (offsets / rng.uniform(0.02, 0.1, (150, 4))) ** 2).sum(-1)
+
+
+def array(elements, angles):
+    return np.exp(1j * np.pi * np.outer(range(elements), np.linspace(-1, 1, angles, False)))
+
+
+MATRICES = {
+    "blur": lambda rng: circulant(BLUR),
+    "wavelet": lambda rng: circulant((1 - LAG**2 / 9) * np.exp(-(LAG**2) / 18)),
+    "array": lambda rng: array(32, 128),
+    "barely oversampled array": lambda rng: array(48, 60),
+    "spectra": spectra,
+    "tall": lambda rng: rng.normal(size=(120, 30)) @ toeplitz(0.8 ** np.arange(30)),
+    "small": lambda rng: rng.normal(size=(20, 32)),
+}
+
+
+def spikes(rng, A, count, snr, batch=5, L=1):
+    """x and y of shape (batch, L, ·), the noise variance, and least squares on the support."""
+    x = np.zeros((batch, L, A.shape[1]), A.dtype)
+    supports = [4 * rng.choice(A.shape[1] // 4, count, replace=False) for _ in x]
+    for rows, support in zip(x, supports):
+        rows[:, support] = rng.uniform(0.5, 1.5, (L, count)) * rng.choice([-1, 1], (L, count))
+    y = x @ A.T
+    noise_variance = np.mean(abs(y) ** 2) * 10 ** (-snr / 10)
+    noise = rng.normal(size=(2, *y.shape)) * np.sqrt(noise_variance)
+    y = y + ((noise[0] + 1j * noise[1]) / np.sqrt(2) if np.iscomplexobj(A) else noise[0])
+    oracle = np.zeros_like(x)
+    for rows, measured, support in zip(oracle, y, supports):
+        rows[:, support] = np.linalg.lstsq(A[:, support], measured.T)[0].T
+    return x, y, noise_variance, oracle
+
+
+@pytest.mark.parametrize("kind", MATRICES)
+def test_reaches_the_oracle_where_message_passing_cannot_be_trusted(kind):
+    rng = np.random.default_rng(0)
+    A = MATRICES[kind](rng)
+    x, y, noise_variance, oracle = spikes(rng, A, 4, snr=40)
+    result = usbl.recover(A, y)
+    assert nmse_db(result.x, x) < nmse_db(oracle, x) + 2
+    assert (result.stage == Stage.SUPPORT_SEARCH).all()
+    assert (result.status == Status.CONVERGED).all()
+    assert result.noise_variance.mean() == pytest.approx(noise_variance, rel=0.4)
+    assert 0.5 < np.median(result.variance.sum(-1) / np.sum(abs(result.x - x) ** 2, -1)) < 8
+
+
+@pytest.mark.parametrize("family", ["iid", "ill_conditioned", "nonzero_mean"])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_keeps_the_networks_answer_on_random_matrices(family, is_complex):
+    A, x, y, noise_variance = draw(family, (200, 300), (6,), is_complex=is_complex)
+    result = usbl.recover(A, y)
+    assert (result.stage == Stage.MESSAGE_PASSING).all()
+    assert (result.status == Status.CONVERGED).all()
+    oracle = usbl.baselines.support_oracle(A, y, x != 0, noise_variance)
+    assert nmse_db(result.x, x) < nmse_db(oracle.x, x) + 2
+
+
+def test_a_roughly_sparse_signal_in_its_own_units():
+    rng, signal = np.random.default_rng(0), pywt.data.ecg().astype(float)
+    analysis = np.vstack(pywt.wavedec(np.eye(1024), "db4", "periodization", axis=0))
+    sensing = rng.normal(size=(400, 1024))
+    y = sensing @ signal
+    result = usbl.recover(sensing @ analysis.T, y + 0.01 * y.std() * rng.normal(size=400))
+    assert result.stage == Stage.MESSAGE_PASSING
+    assert nmse_db(result.x @ analysis, signal) < -23.5
+
+
+def test_faint_entries_are_averaged_over_supports():
+    rng = np.random.default_rng(0)
+    A = circulant(BLUR)
+    x = rng.choice([-1, 1], 128) * rng.permutation(np.arange(1, 129) ** -1.2)
+    y = x @ A.T
+    result = usbl.recover(A, y + 0.01 * y.std() * rng.normal(size=y.shape))
+    assert result.stage == Stage.AVERAGE
+    assert nmse_db(result.x, x) < nmse_db(y @ np.linalg.pinv(A, 0.01).T, x) - 6
+
+
+def test_a_signal_that_is_not_sparse_gets_ridge_regression():
+    rng = np.random.default_rng(0)
+    A, x = circulant(BLUR), rng.normal(size=128)
+    y = A @ x + 0.01 * rng.normal(size=128)
+    result = usbl.recover(A, y)
+    assert result.stage == Stage.RIDGE
+    assert relative_error(result.x, np.linalg.solve(A.T @ A + 1e-4 * np.eye(128), A.T @ y)) < 0.1
+
+
+@pytest.mark.parametrize("shape, count", [(None, 6), ((100, 300), 60)])
+def test_joint_samples_find_what_one_alone_cannot(shape, count):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=shape) if shape else array(10, 64)
+    x, y, _, oracle = spikes(rng, A, count, snr=30, batch=2, L=10)
+    result = usbl.recover(A, y, joint=True)
+    assert result.status.shape == (2, 10)
+    assert nmse_db(result.x, x) < nmse_db(oracle, x) + 3
+    assert nmse_db(usbl.recover(A, y[:, 0]).x, x[:, 0]) > nmse_db(oracle, x) + 10
+
+
+def test_many_snapshots_show_a_faint_source_beside_a_strong_one():
+    rng, A = np.random.default_rng(0), array(16, 48)
+    x, noise = (rng.normal(size=(200, n, 2)) @ [1, 1j] for n in (48, 16))
+    strength = np.zeros(48)
+    strength[[10, 30]] = 10, 0.3
+    result = usbl.recover(A, (strength * x) @ A.T + noise, joint=True)
+    assert (result.stage == Stage.EXACT_SBL).all()
+    assert np.flatnonzero(result.x[0]).tolist() == [10, 30]
+    wiener_error = 1 / (1 + 16 * 0.3**2)
+    assert nmse_db(result.x[:, 30], 0.3 * x[:, 30]) < 10 * np.log10(wiener_error) + 1
+
+
+@pytest.mark.parametrize("shape", [(20, 32), (150, 250)])
+def test_a_known_noise_variance_is_used(shape):
+    A, x, y, noise_variance = draw(shape=shape, batch=(2,))
+    result = usbl.recover(A, y, noise_variance=noise_variance)
+    torch.testing.assert_close(result.noise_variance, noise_variance, rtol=1e-6, atol=0)
+    assert nmse_db(result.x, x) < -38
+    assert nmse_db(usbl.recover(A, y, noise_variance=1e5 * noise_variance).x, x) > -3
+
+
+def test_sensors_whose_noise_was_projected_with_them():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(120, 100)) @ toeplitz(0.5 ** np.arange(100))
+    x, y, _, _ = spikes(rng, A, 3, snr=30)
+    basis = np.linalg.qr(rng.normal(size=(120, 30))).Q
+    assert nmse_db(usbl.recover(basis @ basis.T @ A, y @ basis @ basis.T).x, x) < -30
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        usbl.operators.Convolution(BLUR),
+        usbl.operators.PartialFourier(96, np.arange(24)),
+        usbl.operators.Kronecker(array(6, 12), circulant(np.roll([0.5, 1, 0.5, *[0] * 5], -1))),
+    ],
+    ids=lambda operator: type(operator).__name__,
+)
+def test_an_operator_gives_what_its_matrix_gives(operator):
+    A = operator.matrix().numpy()
+    x, y, _, _ = spikes(
+        np.random.default_rng(0), A.astype(np.result_type(A, float)), 3, 40, batch=2
+    )
+    estimate = usbl.recover(operator, y).x
+    assert relative_error(estimate, usbl.recover(A, y).x) < 1e-5
+    assert nmse_db(estimate, x) < -35
+
+
+def test_past_the_size_limit_doubt_is_reported():
+    rng, n = np.random.default_rng(0), 2**13
+    x = rng.normal(size=n) * (rng.random(n) < 0.03)
+    blur = usbl.operators.Convolution(
+        np.exp(-(np.minimum(np.arange(n), n - np.arange(n)) ** 2) / 8)
+    )
+    y = blur(x).numpy() + 1e-3 * rng.normal(size=n)
+    with pytest.warns(UserWarning, match="fallback") as caught:
+        result = usbl.recover(blur, np.stack([y, 0 * y]))
+    assert len(caught) == 1
+    assert result.status[0] != Status.CONVERGED == result.status[1]
+    assert np.isfinite(result.x).all()
+
+    fourier = usbl.operators.PartialFourier(n, rng.permutation(n)[: n // 2])
+    result = usbl.recover(fourier, fourier(x).numpy() + 1e-3 * rng.normal(size=n // 2))
+    assert result.status == Status.CONVERGED
+    assert nmse_db(result.x, x) < -40
+
+
+def test_progress_is_shown_only_when_asked(capsys):
+    A, _, y, _ = draw(shape=(20, 32))
+    usbl.recover(A, y)
+    assert not capsys.readouterr().err
+    usbl.recover(A, y, progress=True)
+    assert "4/4" in capsys.readouterr().err
