@@ -74,7 +74,7 @@ def ggamp_sbl(
         problem = Problem.of(tile, normalize)
         start = problem.start(epsilon=0)
         if problem.known_noise is None:
-            guess = problem.r.var(-1, correction=0, keepdim=True) / 100
+            guess = abs2(problem.r - problem.r.mean(-1, keepdim=True)).mean(-1, keepdim=True) / 100
             start = start._replace(noise_variance=guess + problem.floor)
         return problem.result(*iterate(em_step, start, problem, max_iter, tol))
 

@@ -27,7 +27,7 @@ def main(argv: list[str]) -> None:
     out.mkdir(parents=True, exist_ok=True)
 
     figures = summarise(sweep(plan, out / "measurements", args.redo))
-    tables = report(figures)
+    tables = f"# Measurements at {plan}\n\n{report(figures)}"
     write_csv(out / "results.csv", figures)
     with atomic_path(out / "report.md") as path:
         path.write_text(tables, encoding="utf-8")

@@ -1,6 +1,7 @@
 """The paper's figures, as PNG files and in TensorBoard."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -40,7 +41,9 @@ def plot(name: str, curves: Curves, plan: Plan) -> Figure:
         bars = np.abs([mean - least, most - mean])
         colour, line = STYLES[method]
         label = METHODS[method].label
-        axes.errorbar(list(curve), mean, bars, fmt=line, color=colour, ms=4, capsize=2, label=label)
+        on_top = method == "oracle"  # or the network's curve would hide it
+        style: dict[str, Any] = {"color": colour, "ms": 4, "capsize": 2, "zorder": 2 + on_top}
+        axes.errorbar(list(curve), mean, bars, fmt=line, label=label, **style)
     diverged = [
         (value, _heights(point, timed)[0])
         for curve in drawn.values()
@@ -73,7 +76,7 @@ def write_figures(folder: Path, figures: dict[str, Curves], plan: Plan, report: 
         for name, curves in figures.items():
             figure = plot(name, curves, plan)
             with atomic_path(folder / f"{name}.png") as path:
-                figure.savefig(path, dpi=100)
+                figure.savefig(path, dpi=90)
             board.add_figure(name, figure, close=False)
             for method, curve in curves.items():
                 for step, point in enumerate(curve.values()):

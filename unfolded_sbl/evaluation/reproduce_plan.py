@@ -118,6 +118,12 @@ class Plan:
         if self.seed < 0:
             raise ValueError(f"seed must be at least 0, not {self.seed}")
 
+    def __str__(self) -> str:
+        return (
+            f"{self.shape[0]}×{self.shape[1]} and {SNR} dB: {self.matrices} matrices a point, "
+            f"{self.signals} signals each, seed {self.seed}"
+        )
+
     def trials(self) -> Iterator[Trial]:
         for figure in self.figures:
             for value in FIGURES[figure].values[:: self.stride]:
