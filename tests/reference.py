@@ -36,7 +36,7 @@ def algorithm_3(A, y, iterations, noise_variance=None, epsilon=None):
         numerator = eps + 1 if np.iscomplexobj(r) else 2 * eps + 1
         gamma = numerator / (np.mean(np.abs(x) ** 2, axis=1, keepdims=True) + tau_x)
         if epsilon is None:
-            eps = 0.5 * np.sqrt(np.log(np.mean(gamma)) - np.mean(np.log(gamma)))
+            eps = 0.5 * np.sqrt(max(np.log(np.mean(gamma)) - np.mean(np.log(gamma)), 0))
         history.append(
             {
                 "x": x.T.reshape(*np.shape(y)[:-1], N),

@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from unfolded_sbl import fast
 from unfolded_sbl.batch import Batch, warn_of_divergence
+from unfolded_sbl.closed_forms import rank_one_answer
 from unfolded_sbl.corrections import CORRECTIONS
 from unfolded_sbl.epsilon import EpsilonRule, first_epsilon, require_rule
 from unfolded_sbl.layer import UTAMPSBLLayer
@@ -193,6 +194,8 @@ class UnfoldedSBL(nn.Module):
 
     def last_state(self, problem: Problem) -> State:
         """The state after the last layer, by the fast path where that can run."""
+        if problem.transform.rank_one:
+            return rank_one_answer(problem.start(), problem)
         if fast.can_run(self.layers, problem):
             return fast.run(self.layers, problem.start(first_epsilon(self.epsilon)), problem)
         for state in self.states(problem):  # noqa: B007

@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior
 from unfolded_sbl.layer import UTAMPSBLLayer
 from unfolded_sbl.problem import Problem, State
 from unfolded_sbl.tensors import is_concrete
+
+KNOWN = {Damping, EpsilonOffset, Gains, Prior, type(None)}  # to the kernels
 
 
 def can_run(layers: Iterable[Any], problem: Problem) -> bool:
@@ -29,6 +32,8 @@ def _kind(layer: Any) -> tuple[Any, ...] | None:
     if type(layer) is not UTAMPSBLLayer or layer._forward_hooks or layer._forward_pre_hooks:
         return None
     if layer.epsilon_rule == "iterative":
+        return None
+    if not KNOWN.issuperset(map(type, layer._modules.values())):
         return None
     shared = [id(c.controller.first.weight) for c in (layer.gains, layer.prior) if c is not None]
     return layer.epsilon_rule, *map(type, layer._modules.values()), *shared

@@ -6,11 +6,12 @@ because one float64 would halve the vector width.
 """
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from unfolded_sbl.corrections.controller import FEATURE_LIMIT, WIDTH
@@ -20,7 +21,8 @@ from unfolded_sbl.problem import MEMORY
 
 Array = NDArray[Any]
 # Without reference counts the kernels cannot allocate, but they compile and run much faster.
-part = register_jitable(_nrt=False, **OPTIONS)
+part = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **OPTIONS)
+kernel = numba.njit(cache=True, nogil=True, _nrt=False, **OPTIONS)
 
 # Columns of `Work.scalars`, one row per sample: the state's, the problem's, and a layer's own.
 TAU_X, TAU_Q, EPSILON, NOISE, CHANGE, OUTSIDE, FLOOR = range(7)
@@ -93,85 +95,89 @@ def _hidden_layer(inputs: Array, weights: Array, bias: Array, out: Array) -> Non
         out[j] *= sigmoid(out[j])
 
 
-@part
-def _extrinsic(w: Work, layer: Array, b: int) -> None:
+@kernel
+def extrinsic(w: Work, index: int, _: Array, first: int, last: int) -> None:
     """`Gains.extrinsic`."""
-    v = w.scalars[b]
-    slope = v[TAU_X] / v[TAU_Q]
-    v[SHARE] = math.tanh(4 * layer[THETA] + w.memory[b, 0]) / max(slope / MAX_SLOPE, 1)
-    v[NEXT_TAU_X] = v[TAU_X] / (1 - v[SHARE] * slope)
-    push = v[SHARE] * v[NEXT_TAU_X] / v[TAU_Q]
-    for j in range(w.x.shape[1]):
-        x, q, out = w.x[b, j], w.q[b, j], w.extrinsic[b, j]
-        for n in range(len(x)):
-            out[n] = x[n] + push * (x[n] - q[n])
+    layer = w.layers[index]
+    for b in range(first, last):
+        v = w.scalars[b]
+        slope = v[TAU_X] / v[TAU_Q]
+        v[SHARE] = math.tanh(4 * layer[THETA] + w.memory[b, 0]) / max(slope / MAX_SLOPE, 1)
+        v[NEXT_TAU_X] = v[TAU_X] / (1 - v[SHARE] * slope)
+        push = v[SHARE] * v[NEXT_TAU_X] / v[TAU_Q]
+        for j in range(w.x.shape[1]):
+            x, q, out = w.x[b, j], w.q[b, j], w.extrinsic[b, j]
+            for n in range(len(x)):
+                out[n] = x[n] + push * (x[n] - q[n])
 
 
-@part
-def _measurements(w: Work, layer: Array, b: int, Phi_x: Array) -> None:
+@kernel
+def measurements(w: Work, index: int, Phi_x: Array, first: int, last: int) -> None:
     """Lines 1-8. `Phi_x` becomes the residual r − p."""
-    v, spectrum, real = w.scalars[b], w.spectrum, w.spectrum.dtype.type
-    L, K, N, M = w.x.shape[1], len(spectrum), w.x.shape[2], w.fixed[ROWS]
-    gains = len(w.gains) > 0
-    tau_x, share, noise = v[NEXT_TAU_X if gains else TAU_X], v[SHARE], v[NOISE]
-    onsager = real((1 - share) * tau_x)
-    misfit = projected = x_rows = noise_rows = overlap = real(0)
-    for j in range(L):
-        residual, r, s = Phi_x[b, j], w.r[b, j], w.s[b, j]
-        for k in range(K):
-            residual[k] = r[k] - residual[k] + onsager * spectrum[k] * s[k]
-        for k in range(K):
-            tau_s = real(1) / (tau_x * spectrum[k] + noise)
-            by_x, by_noise = tau_x * spectrum[k] * tau_s, noise * tau_s
-            excess = abs2(residual[k]) * tau_s
-            misfit += by_noise * excess
-            projected += by_x * excess
-            x_rows += by_x
-            noise_rows += by_noise
-            overlap += by_x * by_noise
-    unexplained = misfit / L + v[OUTSIDE] / noise
-    next_noise = noise * (unexplained + x_rows / L) / M
-    tau_q_gain, v[Q_STEP] = 1.0, 1
+    layer = w.layers[index]
+    for b in range(first, last):
+        v, spectrum, real = w.scalars[b], w.spectrum, w.spectrum.dtype.type
+        L, K, N, M = w.x.shape[1], len(spectrum), w.x.shape[2], w.fixed[ROWS]
+        gains = len(w.gains) > 0
+        tau_x, share, noise = v[NEXT_TAU_X if gains else TAU_X], v[SHARE], v[NOISE]
+        onsager = real((1 - share) * tau_x)
+        misfit = projected = x_rows = noise_rows = overlap = real(0)
+        for j in range(L):
+            residual, r, s = Phi_x[b, j], w.r[b, j], w.s[b, j]
+            for k in range(K):
+                residual[k] = r[k] - residual[k] + onsager * spectrum[k] * s[k]
+            for k in range(K):
+                tau_s = real(1) / (tau_x * spectrum[k] + noise)
+                by_x, by_noise = tau_x * spectrum[k] * tau_s, noise * tau_s
+                excess = abs2(residual[k]) * tau_s
+                misfit += by_noise * excess
+                projected += by_x * excess
+                x_rows += by_x
+                noise_rows += by_noise
+                overlap += by_x * by_noise
+        unexplained = misfit / L + v[OUTSIDE] / noise
+        next_noise = noise * (unexplained + x_rows / L) / M
+        tau_q_gain, v[Q_STEP] = 1.0, 1
 
-    if gains:
-        x_count, noise_count = x_rows / L + 1e-20, noise_rows / L + (M - K) + 1e-20
-        contrast = max(1 - M * (overlap / L / x_count) / noise_count, 0)
-        clarity = _energy(w.x[b]) / (N * v[TAU_X]) + 1e-3
-        f = w.scratch[b, : 10 + MEMORY + 2 + len(w.fixed) - CONTEXT]
-        f[0] = math.log(projected / L / x_count + 1e-6)
-        f[1] = math.log(unexplained / noise_count + 1e-6)
-        f[2] = (f[1] - f[0]) / (4 * contrast + 0.1)
-        f[3] = math.log(contrast + 0.01) / 2 + 1
-        f[4] = math.log((x_count + 1e-4 * M) / (noise_count + 1e-4 * M)) / 3
-        f[5] = 4 * x_count / M - 2
-        f[6] = math.log(x_count / N + 1e-3) / 2 + 1
-        f[7] = math.log(tau_x * x_count / N / v[TAU_X] + 1e-3) / 2
-        f[8] = math.log(clarity) / 5 - 1
-        f[9] = math.log(v[CHANGE] * clarity + 1e-3) / 2
-        for i in range(MEMORY):
-            f[10 + i] = w.memory[b, i]
-        _decide(f, w.gains, layer[GAINS_BIAS:], w, b)
-        tau_x = real(tau_x * math.exp(f[0]))
-        next_noise *= math.exp(f[1])
-        tau_q_gain, v[Q_STEP] = math.exp(f[2]), 1 + f[3]
-        for i in range(MEMORY):
-            w.memory[b, i] = f[4 + i]
-    if not w.fixed[KNOWN_NOISE]:
-        noise = v[NOISE] = real(next_noise + v[FLOOR])
+        if gains:
+            x_count, noise_count = x_rows / L + 1e-20, noise_rows / L + (M - K) + 1e-20
+            contrast = max(1 - M * (overlap / L / x_count) / noise_count, 0)
+            clarity = _energy(w.x[b]) / (N * v[TAU_X]) + 1e-3
+            f = w.scratch[b, : 10 + MEMORY + 2 + len(w.fixed) - CONTEXT]
+            f[0] = math.log(projected / L / x_count + 1e-6)
+            f[1] = math.log(unexplained / noise_count + 1e-6)
+            f[2] = (f[1] - f[0]) / (4 * contrast + 0.1)
+            f[3] = math.log(contrast + 0.01) / 2 + 1
+            f[4] = math.log((x_count + 1e-4 * M) / (noise_count + 1e-4 * M)) / 3
+            f[5] = 4 * x_count / M - 2
+            f[6] = math.log(x_count / N + 1e-3) / 2 + 1
+            f[7] = math.log(tau_x * x_count / N / v[TAU_X] + 1e-3) / 2
+            f[8] = math.log(clarity) / 5 - 1
+            f[9] = math.log(v[CHANGE] * clarity + 1e-3) / 2
+            for i in range(MEMORY):
+                f[10 + i] = w.memory[b, i]
+            _decide(f, w.gains, layer[GAINS_BIAS:], w, b)
+            tau_x = real(tau_x * math.exp(f[0]))
+            next_noise *= math.exp(f[1])
+            tau_q_gain, v[Q_STEP] = math.exp(f[2]), 1 + f[3]
+            for i in range(MEMORY):
+                w.memory[b, i] = f[4 + i]
+        if not w.fixed[KNOWN_NOISE]:
+            noise = v[NOISE] = real(next_noise + v[FLOOR])
 
-    seen = unseen = real(0)
-    beyond = real(layer[S_STEP] - 1)
-    for j in range(L):
-        residual, s = Phi_x[b, j], w.s[b, j]
-        for k in range(K):
-            tau_s = real(1) / (tau_x * spectrum[k] + noise)
-            new = tau_s * residual[k]
-            s[k] = new + beyond * (new - s[k])
-            seen += spectrum[k] * tau_s
-            unseen += noise * tau_s
-    v[STEP_SIZE] = N * L / seen
-    kept = 1 - share + share * max((unseen / L + (N - K)) / N, 1e-6)
-    v[NEXT_TAU_Q] = v[STEP_SIZE] * kept * tau_q_gain
+        seen = unseen = real(0)
+        beyond = real(layer[S_STEP] - 1)
+        for j in range(L):
+            residual, s = Phi_x[b, j], w.s[b, j]
+            for k in range(K):
+                tau_s = real(1) / (tau_x * spectrum[k] + noise)
+                new = tau_s * residual[k]
+                s[k] = new + beyond * (new - s[k])
+                seen += spectrum[k] * tau_s
+                unseen += noise * tau_s
+        v[STEP_SIZE] = N * L / seen
+        kept = 1 - share + share * max((unseen / L + (N - K)) / N, 1e-6)
+        v[NEXT_TAU_Q] = v[STEP_SIZE] * kept * tau_q_gain
 
 
 @part
@@ -242,76 +248,72 @@ def _prior(w: Work, layer: Array, b: int) -> float:
     return tau_q * math.exp(f[6]) * slopes / N
 
 
-@numba.njit(forceinline=True, **OPTIONS)
+@part
 def _next_rung(rung: float) -> float:
     return max(rung * rung, np.float32(1e-18))  # no slow subnormals
 
 
-@part
-def _unknowns(w: Work, layer: Array, b: int, Phi_s: Array) -> None:
+@kernel
+def unknowns(w: Work, index: int, Phi_s: Array, first: int, last: int) -> None:
     """Lines 9-13, and the stop rule's ratio."""
-    v, real = w.scalars[b], w.spectrum.dtype.type
-    gamma, variance, shrink = w.gamma[b], w.variance[b], w.level[b]
-    L, N, tau_q = w.x.shape[1], len(gamma), v[NEXT_TAU_Q]
-    step_size, beyond = v[STEP_SIZE], real(v[Q_STEP] - 1)
-    for j in range(L):
-        x, q, back = w.extrinsic[b, j], w.q[b, j], Phi_s[b, j]
-        for n in range(N):
-            new = x[n] + step_size * back[n]
-            q[n] = new + beyond * (new - q[n])
-
-    if len(w.prior):
-        tau_x = real(_prior(w, layer, b) + v[FLOOR])
-    else:
-        gain, total = tau_q * layer[GAMMA_GAIN], real(0)
-        for n in range(N):
-            factor = real(1) / (real(1) + gain * gamma[n])
-            shrink[n], variance[n] = factor, tau_q * factor
-            total += factor
-        tau_x = real(tau_q * total / N + v[FLOOR])
-
-    moved, beyond = real(0), real(layer[X_STEP] - 1)
-    for j in range(L):
-        x, q = w.x[b, j], w.q[b, j]
-        for n in range(N):
-            new = q[n] * shrink[n]
-            new += beyond * (new - x[n])
-            moved += abs2(new - x[n])
-            x[n] = new
-    _power(w.x[b], 1.0, gamma)
-    numerator = real(w.fixed[NUMERATOR] * v[EPSILON] + 1)
-    x_energy = gammas = logs = real(0)
-    for n in range(N):
-        x_energy += gamma[n]
-        gamma[n] = numerator / (gamma[n] + tau_x)
-        # Against the largest γ, so that the sums are small where line 13 subtracts them.
-        relative = gamma[n] * (tau_x / numerator)
-        gammas += relative
-        logs += log(relative)
-    if w.fixed[TUNE_EPSILON]:
-        v[EPSILON] = math.sqrt(max(math.log(gammas / N) - logs / N, w.fixed[TINY])) / 2
-    v[TAU_X], v[TAU_Q], v[CHANGE] = tau_x, tau_q, moved / L / (x_energy + v[FLOOR])
-
-
-EXTRINSIC, MEASUREMENTS, UNKNOWNS = range(3)
-
-
-@numba.njit(cache=True, nogil=True, _nrt=False, **OPTIONS)
-def run_pass(which: int, w: Work, index: int, product: Array, first: int, last: int) -> None:
-    """One pass of layer `index` over samples `first` to `last`."""
     layer = w.layers[index]
     for b in range(first, last):
-        if which == EXTRINSIC:
-            _extrinsic(w, layer, b)
-        elif which == MEASUREMENTS:
-            _measurements(w, layer, b, product)
+        v, real = w.scalars[b], w.spectrum.dtype.type
+        gamma, variance, shrink = w.gamma[b], w.variance[b], w.level[b]
+        L, N, tau_q = w.x.shape[1], len(gamma), v[NEXT_TAU_Q]
+        step_size, beyond = v[STEP_SIZE], real(v[Q_STEP] - 1)
+        for j in range(L):
+            x, q, back = w.extrinsic[b, j], w.q[b, j], Phi_s[b, j]
+            for n in range(N):
+                new = x[n] + step_size * back[n]
+                q[n] = new + beyond * (new - q[n])
+
+        if len(w.prior):
+            tau_x = real(_prior(w, layer, b) + v[FLOOR])
         else:
-            _unknowns(w, layer, b, product)
+            gain, total = tau_q * layer[GAMMA_GAIN], real(0)
+            for n in range(N):
+                factor = real(1) / (real(1) + gain * gamma[n])
+                shrink[n], variance[n] = factor, tau_q * factor
+                total += factor
+            tau_x = real(tau_q * total / N + v[FLOOR])
+
+        moved, beyond = real(0), real(layer[X_STEP] - 1)
+        for j in range(L):
+            x, q = w.x[b, j], w.q[b, j]
+            for n in range(N):
+                new = q[n] * shrink[n]
+                new += beyond * (new - x[n])
+                moved += abs2(new - x[n])
+                x[n] = new
+        _power(w.x[b], 1.0, gamma)
+        numerator = real(w.fixed[NUMERATOR] * v[EPSILON] + 1)
+        x_energy = gammas = logs = real(0)
+        for n in range(N):
+            x_energy += gamma[n]
+            gamma[n] = numerator / (gamma[n] + tau_x)
+            # Against the largest γ, so that the sums are small where line 13 subtracts them.
+            relative = gamma[n] * (tau_x / numerator)
+            gammas += relative
+            logs += log(relative)
+        if w.fixed[TUNE_EPSILON]:
+            v[EPSILON] = math.sqrt(max(math.log(gammas / N) - logs / N, w.fixed[TINY])) / 2
+        v[TAU_X], v[TAU_Q], v[CHANGE] = tau_x, tau_q, moved / L / (x_energy + v[FLOOR])
 
 
 @numba.njit(cache=True, nogil=True, parallel=True)
-def run_pass_threaded(which: int, w: Work, index: int, product: Array, threads: int) -> None:
+def _share_out(one_pass: Any, w: Work, index: int, product: Array, threads: int) -> None:
     B = len(product)
     for t in numba.prange(threads):
         first = np.int64(t) * B
-        run_pass(which, w, index, product, first // threads, (first + B) // threads)
+        one_pass(w, index, product, first // threads, (first + B) // threads)
+
+
+@cache
+def threaded(signature: tuple[Any, ...]) -> Callable[..., None]:
+    """`_share_out` for passes with this signature.
+
+    It takes the pass by pointer. Called by name, each would be optimised three more times.
+    """
+    pointer = numba.types.FunctionType(numba.void(*signature))
+    return _share_out.compile((pointer, *signature[:4]))

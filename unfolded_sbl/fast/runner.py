@@ -2,7 +2,8 @@
 
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numba
@@ -60,7 +61,7 @@ class Runner:
             memory=memory[:, 0],
             scalars=scalars,
             scratch=np.empty((B, kernels.SCRATCH), real),
-            spectrum=_array(problem.transform.spectrum),
+            spectrum=np.ascontiguousarray(_array(problem.transform.spectrum)),
             fixed=np.array(fixed, np.float64),
             layers=_layer_table(layers, real),
             gains=_controller(first.gains, real),
@@ -85,22 +86,27 @@ class Runner:
         self.forward, self.adjoint = products_of(problem.transform)
         self.threads = min(torch.get_num_threads(), B) if x.size >= THREADED_FROM else 1
 
+    @cached_property
+    def threaded(self) -> Callable[..., None]:
+        signature = (self.work, 0, self.work.s, 0, 0)
+        return kernels.threaded(tuple(map(numba.typeof, signature)))
+
     def advance(self, index: int) -> None:
         if len(self.work.gains):
-            self._pass(kernels.EXTRINSIC, index, self.work.s)
-        self._pass(kernels.MEASUREMENTS, index, self.forward(self.extrinsic).contiguous().numpy())
-        self._pass(kernels.UNKNOWNS, index, self.adjoint(self.state.s).contiguous().numpy())
+            self._pass(kernels.extrinsic, index, self.work.s)
+        self._pass(kernels.measurements, index, self.forward(self.extrinsic).contiguous().numpy())
+        self._pass(kernels.unknowns, index, self.adjoint(self.state.s).contiguous().numpy())
 
-    def _pass(self, which: int, index: int, product: kernels.Array) -> None:
+    def _pass(self, one_pass: Any, index: int, product: kernels.Array) -> None:
         if self.threads == 1 or not _threads_free.acquire(blocking=False):
-            kernels.run_pass(which, self.work, index, product, 0, len(product))
+            one_pass(self.work, index, product, 0, len(product))
             return
         try:
             wanted = torch.get_num_threads()
             numba.set_num_threads(min(wanted, numba.config.NUMBA_NUM_THREADS))
             if torch.get_num_threads() != wanted:  # starting Numba's OpenMP pool resets torch's
                 torch.set_num_threads(wanted)
-            kernels.run_pass_threaded(which, self.work, index, product, self.threads)
+            self.threaded(one_pass, self.work, index, product, self.threads)
         finally:
             _threads_free.release()
 

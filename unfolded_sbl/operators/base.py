@@ -28,6 +28,7 @@ class Transform(ABC):
     shape: tuple[int, int]  # of A, less any rows that normalising drops
     spectrum: Tensor  # λp, the diagonal of ΦΦᴴ: (K,)
     column_norms: Tensor  # (N,), or (1,) when all are equal; ones unless normalised
+    rank_one = False  # whether normalising has left several columns that are all alike
 
     @abstractmethod
     def rotate(self, y: Tensor) -> tuple[Tensor, Tensor]:

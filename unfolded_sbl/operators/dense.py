@@ -31,7 +31,8 @@ class DenseTransform(Transform):
     def __init__(self, A: Tensor, normalize: bool) -> None:
         # A dead sensor says nothing about x, and would pass for one without noise.
         self.live_rows = None
-        if normalize and is_concrete(A) and not A.requires_grad and not A.any(1).all():
+        inspect = normalize and is_concrete(A) and not A.requires_grad
+        if inspect and not A.any(1).all():
             self.live_rows = A.any(1).nonzero()[:, 0]
             A = A[self.live_rows]
         M, N = self.shape = (A.shape[0], A.shape[1])
@@ -41,6 +42,9 @@ class DenseTransform(Transform):
         self.U = torch.linalg.svd(A.detach(), full_matrices=A.requires_grad and M > N).U
         self.Phi = self.U.mH @ A
         self.spectrum = abs2(self.Phi).sum(-1)
+        if normalize and N > 1:
+            rounding = (30 * torch.finfo(A.dtype).eps) ** 2 * self.spectrum[0]
+            self.rank_one = M == 1 or (inspect and bool(self.spectrum[1] <= rounding))
         self.off_diagonal = None
         if A.requires_grad:
             gram = self.Phi @ self.Phi.mH

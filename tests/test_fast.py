@@ -1,0 +1,103 @@
+"""The fast path gives what the readable layers give."""
+
+import multiprocessing
+
+import numpy as np
+import pytest
+import torch
+
+import unfolded_sbl as usbl
+from tests.problems import EVERYTHING, SHAPES, draw, perturbed, relative_error
+from unfolded_sbl import fast
+from unfolded_sbl.batch import Batch
+from unfolded_sbl.problem import Problem
+
+FIELDS = ("x", "tau_x", "s", "q", "tau_q", "gamma", "epsilon", "noise_variance", "variance")
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@torch.no_grad()
+def assert_paths_agree(net, y, tolerance, noise_variance=None):
+    problem = Problem.of(Batch.of(net.operator, y, net.joint, noise_variance), net.normalize)
+    assert fast.can_run(net.layers, problem)
+    *_, readable = net.states(problem)
+    tuned = net.last_state(problem)
+    for name in FIELDS:
+        assert relative_error(getattr(tuned, name), getattr(readable, name)) < tolerance, name
+
+
+@pytest.mark.parametrize("learn", [(), *[(name,) for name in EVERYTHING], EVERYTHING], ids="+".join)
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("case", SHAPES)
+def test_each_correction(case, is_complex, learn):
+    samples = draw(*SHAPES[case], is_complex=is_complex)
+    for (A, _, y, _), tolerance in ((samples, 1e-10), (samples.single(), 2e-4)):
+        net = perturbed(usbl.UnfoldedSBL(A, 5, learn, normalize=True), 0.01)
+        assert_paths_agree(net, y, tolerance)
+
+
+@pytest.mark.parametrize("noise_variance", [None, 1e-4])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_pretrained_on_joint_samples(is_complex, noise_variance):
+    A, _, y, _ = draw(batch=(3, 4), is_complex=is_complex)
+    assert_paths_agree(usbl.UnfoldedSBL.pretrained(A, 32, joint=True), y, 1e-8, noise_variance)
+
+
+@pytest.mark.parametrize("field", ["real", "complex", "complex y"])
+def test_large_batches_on_two_threads(field, two_threads):
+    A, _, y, _ = draw(shape=(150, 300), batch=(65,), is_complex=field == "complex").single()
+    y = y * (1 + 2j) if field == "complex y" else y
+    assert_paths_agree(usbl.UnfoldedSBL.pretrained(A, 4), y, 1e-3)
+    assert torch.get_num_threads() == 2
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_product_equals_numpys(is_complex):
+    dtype = torch.complex64 if is_complex else torch.float32
+    rows, matrix = torch.randn(40, 2, 200, dtype=dtype), torch.randn(200, 150, dtype=dtype)
+    assert relative_error(fast.Product(matrix)(rows), rows.numpy() @ matrix.numpy()) < 1e-5
+
+
+@torch.no_grad()
+def test_it_follows_changes_to_the_weights():
+    A, _, y, _ = draw()
+    net = usbl.UnfoldedSBL(A, 5, EVERYTHING)
+    before = net(y)
+    assert not torch.allclose(perturbed(net, 0.01)(y), before)
+    assert_paths_agree(net, y, 1e-10)
+
+
+@torch.no_grad()
+def test_a_hook_on_a_layer_is_called():
+    A, _, y, _ = draw()
+    net, seen = usbl.UnfoldedSBL(A, 3), []
+    net.layers[1].register_forward_hook(lambda layer, inputs, state: seen.append(state))
+    net(y)
+    assert len(seen) == 1
+
+
+def test_without_numba_the_readable_layer_runs(monkeypatch):
+    A, _, y, _ = draw(batch=(9,))
+    tuned = usbl.utamp_sbl(A, y, tol=1e-8)
+    monkeypatch.setattr(fast.dispatch, "_runner", lambda: None)
+    readable = usbl.utamp_sbl(A, y, tol=1e-8)
+    assert tuned.iterations.equal(readable.iterations)
+    assert relative_error(tuned.x, readable.x) < 1e-10
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_it_runs_in_data_loader_workers(two_threads):
+    A, _, y, _ = draw(batch=(64,)).single()
+    net = usbl.UnfoldedSBL.pretrained(A, 4).requires_grad_(False)
+    expected = net(y)
+    loader = torch.utils.data.DataLoader(
+        [y], None, collate_fn=net, num_workers=1, multiprocessing_context="fork", timeout=60
+    )
+    np.testing.assert_allclose(next(iter(loader)), expected, atol=1e-4)
