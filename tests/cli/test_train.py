@@ -39,7 +39,7 @@ def test_later_files_and_flags_win(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 def test_configs_as_editors_save_them(tmp_path, encoding):
-    (tmp_path / "c.yaml").write_bytes("# κ\r\ndata:\r\n  matrix: é.npy\r\n".encode(encoding))
+    (tmp_path / "c.yaml").write_bytes("# κ\r\ndata:\r\n  matrix:\xa0é.npy\r\n".encode(encoding))
     assert read_config(tmp_path / "c.yaml") == {"data": {"matrix": "é.npy"}}
 
 
@@ -51,6 +51,8 @@ def test_configs_as_editors_save_them(tmp_path, encoding):
         (b"data: {snr: 1}\ndata: {density: 0.2}", "line 2 repeats 'data'"),
         (b"\n\n# caf\xe9 \ndata: {}", "line 3 is not UTF-8"),
         (b"model: {layers: 3}", "layers"),
+        (b"data:\n  snr:\n", "data.snr is empty"),
+        (b"data: {snr: 40 dB}", "data.snr is 40 dB, but must be"),
         (b"model: {num_layers: many}", "num_layers"),
         (b"model: !!python/name:os.getcwd", "not valid YAML"),
     ],
@@ -67,7 +69,7 @@ def test_a_bad_config_is_named(tmp_path, capsys, text, cause):
         ("--config=absent.yaml", "no config file"),
         ("--data.matrix=absent.npy", "does not exist"),
         ("--model.depth=3", "depth"),
-        ("--model.learn=[dampening]", "choose from damping"),
+        ("--model.learn=dampening", "choose from damping"),
         ("--model.learn=[]", "nothing to train"),
         ("--model.start_from=pretrained --model.learn=[damping]", "leave learn out"),
         ("--data.family=gauss", "choose from iid"),

@@ -26,7 +26,8 @@ def read_config(path: str | Path) -> dict[str, Any]:
         raise FileNotFoundError(f"there is no config file at {path}")
     raw = path.read_bytes()
     try:
-        config = yaml.load(raw.decode(json.detect_encoding(raw)), _NoRepeats)
+        text = raw.decode(json.detect_encoding(raw)).replace("\N{NO-BREAK SPACE}", " ")
+        config = yaml.load(text, _NoRepeats)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise ValueError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None

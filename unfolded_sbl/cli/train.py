@@ -2,6 +2,8 @@
 
 import argparse
 import logging
+import re
+import shlex
 import textwrap
 import warnings
 from pathlib import Path
@@ -60,7 +62,7 @@ def main(argv: list[str]) -> None:
             warnings.filterwarnings("ignore", ".*(many workers|before the epoch ended|LeafSpec)")
             TrainCLI(argv).fit()
     except (ArgumentError, MisconfigurationException) as error:
-        raise ValueError(str(error)) from None
+        raise ValueError(_briefly(error)) from None
     finally:
         torch.set_flush_denormal(False)
 
@@ -131,6 +133,7 @@ class TrainCLI(LightningCLI):
         if trainer.is_global_zero:
             print(f"\nThe best network on the validation set:\n{table(record.scores)}\n")
             print(f"Checkpoint:  {record.folder / BEST}")
+            print(f"Charts:      tensorboard --logdir {shlex.quote(str(record.folder))}")
 
 
 def _own_flags() -> argparse.ArgumentParser:
@@ -176,9 +179,22 @@ def _steps_done(checkpoint: Path) -> int:
 
 def _apply(parser: LightningArgumentParser, path: str | Path, base: Namespace) -> Namespace:
     try:
-        return parser.parse_object(read_config(path), base)
+        config = parser.parse_object(read_config(path), base)
     except ArgumentError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{path}: {_briefly(error)}") from None
+    for key, default in parser.get_defaults().items():
+        if default is not None and config.get(key) is None:
+            raise ValueError(f"{path}: {key} is empty; give it a value, or leave it out")
+    return config
+
+
+def _briefly(error: Exception) -> str:
+    """jsonargparse takes eight lines to say that a value has the wrong type."""
+    wrong_type = r'Parser key "(\S+)":.*?Subtypes: \[([^\n]*)\].*Given value: ([^\n]*)'
+    if not (match := re.fullmatch(wrong_type, str(error), re.DOTALL)):
+        return str(error)
+    types = re.sub(r"<class '([\w.]+)'>", r"\1", match[2]).removesuffix(", NoneType")
+    return f"{match[1]} is {match[3]}, but must be one of these types: {types}"
 
 
 def _require_same(before: Namespace, now: Namespace, run: Path) -> None:

@@ -58,7 +58,7 @@ class Scenario:
         complex: Complex matrices and signals.
         signal: gaussian, constant_modulus, heavy_tailed or roughly_sparse.
         density: The share of non-zeros, or a range [low, high].
-        snr: In dB, or a range [low, high].
+        snr: In dB, or a range [low, high], or .inf for no noise.
     """
 
     family: str = "iid"

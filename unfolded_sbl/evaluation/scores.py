@@ -101,7 +101,11 @@ def _score(solve: Callable[[Trial], Result], trials: Sequence[Trial]) -> Score:
         warnings.filterwarnings("ignore", r"\d+ of \d+ samples diverged")  # they are counted
         for trial in trials:
             # One signal first, so that neither factorising nor compiling is timed.
-            solve(Trial(trial.operator, *(part[:1] for part in trial[1:4]), trial.noise_is_known))
+            solve(
+                trial._replace(
+                    x=trial.x[:1], y=trial.y[:1], noise_variance=trial.noise_variance[:1]
+                )
+            )
             start = time.perf_counter()
             results.append(solve(trial))
             seconds += time.perf_counter() - start

@@ -38,7 +38,7 @@ class Learner(LightningModule):
     def __init__(
         self,
         num_layers: int = 16,
-        learn: list[str] | None = None,
+        learn: list[str] | str | None = None,
         normalize: bool | None = None,
         start_from: str | None = None,
         learning_rate: float = 0.03,
@@ -50,6 +50,7 @@ class Learner(LightningModule):
         if not 0 <= early_weight <= 1:
             raise ValueError(f"early_weight must be from 0 to 1, not {early_weight}")
         self.learning_rate, self.early_weight = learning_rate, early_weight
+        learn = [learn] if isinstance(learn, str) else learn
         if start_from is None:
             learn = ["damping", "epsilon"] if learn is None else learn
             self.net = UnfoldedSBL(ANY_MATRIX, num_layers, learn, normalize is not False).float()

@@ -83,7 +83,7 @@ class Record(Callback):
     ) -> None:
         self.losses.append(float(outputs["loss"]) * trainer.accumulate_grad_batches)
         self.bar.update(trainer.global_step - self.bar.n)
-        if trainer.global_step % trainer.val_check_interval == 0:  # type: ignore[operator]
+        if trainer.global_step % trainer.val_check_interval == 0:
             self._validate(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
