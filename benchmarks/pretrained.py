@@ -89,7 +89,7 @@ def sizes(options: argparse.Namespace) -> None:
 
 
 def mix(options: argparse.Namespace) -> None:
-    """10,000 signals of the training mix, 32 layers. A diverged sample counts as worse than 0 dB."""
+    """10,000 signals of the training mix, 32 layers. A diverged one counts as 0 dB."""
     records, step = [], 0
     while sum(len(record) for record in records) < 10_000:
         A, x, y, noise = draw_mix(random_stream(options.seed, "test", step)).single()

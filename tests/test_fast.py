@@ -41,6 +41,7 @@ def test_each_correction(case, is_complex, learn):
     for (A, _, y, _), tolerance in ((samples, 1e-10), (samples.single(), 2e-4)):
         net = perturbed(usbl.UnfoldedSBL(A, 5, learn, normalize=True), 0.01)
         assert_paths_agree(net, y, tolerance)
+        assert_paths_agree(net, y[0], tolerance)
 
 
 @pytest.mark.parametrize("noise_variance", [None, 1e-4])

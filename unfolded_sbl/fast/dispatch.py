@@ -33,10 +33,15 @@ def _kind(layer: Any) -> tuple[Any, ...] | None:
         return None
     if layer.epsilon_rule == "iterative":
         return None
-    if not KNOWN.issuperset(map(type, layer._modules.values())):
-        return None
-    shared = [id(c.controller.first.weight) for c in (layer.gains, layer.prior) if c is not None]
-    return layer.epsilon_rule, *map(type, layer._modules.values()), *shared
+    kind: list[Any] = [layer.epsilon_rule]
+    for correction in layer._modules.values():  # getattr would be slow enough to show
+        if type(correction) not in KNOWN:
+            return None
+        kind.append(type(correction))
+        if isinstance(correction, Gains | Prior):
+            shared = correction._modules["controller"]._modules["first"]._parameters  # type: ignore[union-attr]
+            kind.append(id(shared.get("weight")))
+    return tuple(kind)
 
 
 def run(layers: Iterable[Any], state: State, problem: Problem) -> State:
@@ -49,7 +54,7 @@ def run(layers: Iterable[Any], state: State, problem: Problem) -> State:
 
 
 def step_of(layer: UTAMPSBLLayer, problem: Problem) -> Callable[[State, Problem], State]:
-    """`layer` or a fast equal for the solvers' loop. It may overwrite the states that it returned."""
+    """`layer` or a fast equal for the solvers' loop. It may overwrite states it returned."""
     if not can_run([layer], problem):
         return layer
     runner = None

@@ -10,7 +10,7 @@ from numba.extending import overload
 from numpy import float32, int32
 
 # Sums may be reordered, but NaN and infinity keep their meaning: they are how divergence shows.
-OPTIONS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
+OPTIONS: Any = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
 
 
 def in_kernels(single: Callable[[Any], Any]) -> Callable[[Callable[[Any], Any]], Any]:

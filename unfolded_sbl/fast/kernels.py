@@ -21,8 +21,9 @@ from unfolded_sbl.problem import MEMORY
 
 Array = NDArray[Any]
 # Without reference counts the kernels cannot allocate, but they compile and run much faster.
-part = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **OPTIONS)
-kernel = numba.njit(cache=True, nogil=True, _nrt=False, **OPTIONS)
+LEAN = OPTIONS | {"_nrt": False}
+part = numba.njit(**LEAN | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})
+kernel = numba.njit(cache=True, nogil=True, **LEAN)
 
 # Columns of `Work.scalars`, one row per sample: the state's, the problem's, and a layer's own.
 TAU_X, TAU_Q, EPSILON, NOISE, CHANGE, OUTSIDE, FLOOR = range(7)
@@ -249,7 +250,7 @@ def _prior(w: Work, layer: Array, b: int) -> float:
 
 
 @part
-def _next_rung(rung: float) -> float:
+def _next_rung(rung: Any) -> Any:
     return max(rung * rung, np.float32(1e-18))  # no slow subnormals
 
 
@@ -299,6 +300,26 @@ def unknowns(w: Work, index: int, Phi_s: Array, first: int, last: int) -> None:
         if w.fixed[TUNE_EPSILON]:
             v[EPSILON] = math.sqrt(max(math.log(gammas / N) - logs / N, w.fixed[TINY])) / 2
         v[TAU_X], v[TAU_Q], v[CHANGE] = tau_x, tau_q, moved / L / (x_energy + v[FLOOR])
+
+
+@kernel
+def forward_one(Phi: Array, x: Array, out: Array) -> None:
+    """`Φx` for one signal. For a small Φ, calling a library costs more than the product."""
+    for k in range(len(out)):
+        row, total = Phi[k], out.dtype.type(0)
+        for n in range(len(x)):
+            total += row[n] * x[n]
+        out[k] = total
+
+
+@kernel
+def adjoint_one(Phi: Array, s: Array, out: Array) -> None:
+    for n in range(len(out)):
+        out[n] = 0
+    for k in range(len(s)):
+        row, value = Phi[k], s[k]
+        for n in range(len(out)):
+            out[n] += row[n].conjugate() * value
 
 
 @numba.njit(cache=True, nogil=True, parallel=True)

@@ -9,16 +9,19 @@ from typing import Any
 import numba
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from unfolded_sbl.corrections.controller import Controlled, constants, degrees
 from unfolded_sbl.corrections.scalars import Damping, EpsilonOffset
 from unfolded_sbl.fast import kernels
 from unfolded_sbl.fast.products import products_of
+from unfolded_sbl.operators import Transform
+from unfolded_sbl.operators.dense import DenseTransform
 from unfolded_sbl.problem import Problem, State
 
 # Below this many entries, waking a second thread costs more than it saves.
 THREADED_FROM = 4096
+OWN_PRODUCTS_UP_TO = 2**18  # entries of Φ, for a signal that is alone
 
 # Numba's threads serve one caller at a time on some platforms, and do not survive a fork.
 _threads_free = threading.Lock()
@@ -82,8 +85,7 @@ class Runner:
             change=change,
             memory=tensor(memory),
         )
-        self.extrinsic = tensor(self.work.extrinsic)
-        self.forward, self.adjoint = products_of(problem.transform)
+        self.forward, self.adjoint = _products(problem.transform, self.work)
         self.threads = min(torch.get_num_threads(), B) if x.size >= THREADED_FROM else 1
 
     @cached_property
@@ -94,8 +96,8 @@ class Runner:
     def advance(self, index: int) -> None:
         if len(self.work.gains):
             self._pass(kernels.extrinsic, index, self.work.s)
-        self._pass(kernels.measurements, index, self.forward(self.extrinsic).contiguous().numpy())
-        self._pass(kernels.unknowns, index, self.adjoint(self.state.s).contiguous().numpy())
+        self._pass(kernels.measurements, index, self.forward())
+        self._pass(kernels.unknowns, index, self.adjoint())
 
     def _pass(self, one_pass: Any, index: int, product: kernels.Array) -> None:
         if self.threads == 1 or not _threads_free.acquire(blocking=False):
@@ -103,12 +105,31 @@ class Runner:
             return
         try:
             wanted = torch.get_num_threads()
-            numba.set_num_threads(min(wanted, numba.config.NUMBA_NUM_THREADS))
+            numba.set_num_threads(min(wanted, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
             if torch.get_num_threads() != wanted:  # starting Numba's OpenMP pool resets torch's
                 torch.set_num_threads(wanted)
             self.threaded(one_pass, self.work, index, product, self.threads)
         finally:
             _threads_free.release()
+
+
+def _products(Phi: Transform, w: kernels.Work) -> tuple[Callable[[], kernels.Array], ...]:
+    """Functions that give Φ times `w.extrinsic`, and Φᴴ times `w.s`, as these are by then."""
+    alone = w.x.size == w.x.shape[-1] and w.x.size * w.s.size <= OWN_PRODUCTS_UP_TO
+    if alone and isinstance(Phi, DenseTransform) and Phi.Phi.is_complex() == np.iscomplexobj(w.x):
+        matrix = np.ascontiguousarray(_array(Phi.Phi))
+
+        def bound(kernel: Any, vector: kernels.Array, out: kernels.Array) -> Callable[[], Any]:
+            arguments = (matrix, vector[0, 0], out[0, 0])
+            return lambda: kernel(*arguments) or out
+
+        return (
+            bound(kernels.forward_one, w.extrinsic, np.empty_like(w.s)),
+            bound(kernels.adjoint_one, w.s, np.empty_like(w.x)),
+        )
+    forward, adjoint = products_of(Phi)
+    x, s = torch.from_numpy(w.extrinsic), torch.from_numpy(w.s)
+    return lambda: forward(x).contiguous().numpy(), lambda: adjoint(s).contiguous().numpy()
 
 
 def _array(tensor: Tensor) -> kernels.Array:
@@ -117,7 +138,8 @@ def _array(tensor: Tensor) -> kernels.Array:
 
 def _layer_table(layers: Sequence[Any], real: np.dtype) -> kernels.Array:
     def stacked(correction: str, parameter: str) -> Tensor:
-        return torch.stack([getattr(getattr(layer, correction), parameter) for layer in layers])
+        # Not getattr, which on modules is slow enough to show for one signal.
+        return torch.stack([layer._modules[correction]._parameters[parameter] for layer in layers])
 
     table, first = np.ones((len(layers), kernels.LAYER_SIZE), real), layers[0]
     if first.damping is not None:
@@ -136,7 +158,8 @@ def _controller(correction: Controlled | None, real: np.dtype) -> kernels.Array:
     """The shared weights in the order that the kernels read them."""
     if correction is None:
         return np.empty(0, real)
-    net: nn.Module = correction.controller
-    first, second, second_bias, last, last_bias = map(_array, net.parameters())
-    outputs = np.column_stack([last, last_bias, correction.SLOPES, correction.LIMITS])
-    return np.concatenate([first.T, second_bias, second.T, outputs], axis=None, dtype=real)
+    net = correction.controller
+    first, second, last = net.first, net.second, net.last
+    outputs = [_array(last.weight), _array(last.bias), correction.SLOPES, correction.LIMITS]
+    hidden = [_array(first.weight).T, _array(second.bias), _array(second.weight).T]
+    return np.concatenate([*hidden, np.column_stack(outputs)], axis=None, dtype=real)

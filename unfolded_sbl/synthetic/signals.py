@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_sbl.tensors import abs2
+from unfolded_sbl.tensors import abs2, dtype_of
 
 Split = Literal["train", "validation", "test"]
 
@@ -85,7 +85,7 @@ class Samples(NamedTuple):
 
     def single(self) -> "Samples":
         """The same in single precision."""
-        return Samples(*(part.cfloat() if part.is_complex() else part.float() for part in self))
+        return Samples(*(part.to(dtype_of(torch.float32, part.is_complex())) for part in self))
 
 
 def measure(rng: np.random.Generator, A: Tensor, x: Tensor, snr: float | np.ndarray) -> Samples:
