@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from unfolded_sbl.operators import Operator, as_operator
 from unfolded_sbl.result import Result, Status
