@@ -135,7 +135,7 @@ def warn_unless_unit_scale(batch: Batch) -> None:
         y_rms = safe_norm(y, (1, 2))[y.flatten(1).any(1)] / (y.shape[1] * y.shape[2]) ** 0.5
         row_energy = batch.operator.transform(y_rms.dtype, False).spectrum.sum() / y.shape[2]
         x_rms = y_rms / row_energy.sqrt()
-    if ((x_rms < 2e-3) | (x_rms > 20) | (y_rms < 2e-3) | (y_rms > 1e4)).any():
+    if ((x_rms < 8e-4) | (x_rms > 20) | (y_rms < 2e-3) | (y_rms > 1e4)).any():
         warn(
             "y or A is far from unit scale, which the paper's start values assume, "
             "so x may be wrong; pass normalize=True"

@@ -55,6 +55,11 @@ def test_configs_as_editors_save_them(tmp_path, encoding):
         (b"data: {snr: 40 dB}", "data.snr is 40 dB, but must be"),
         (b"model: {num_layers: many}", "num_layers"),
         (b"model: !!python/name:os.getcwd", "not valid YAML"),
+        (b"trainer: {callbacks: [{class_path: this.Zen}]}", "never runs code"),
+        (b"trainer.logger.class_path: this.Zen", "never runs code"),
+        (b"trainer: {profiler: this.Zen}", "never runs code"),
+        (b"trainer: other.yaml", "must hold settings"),
+        (b"config: other.yaml", "unknown section"),
     ],
 )
 def test_a_bad_config_is_named(tmp_path, capsys, text, cause):

@@ -1,10 +1,15 @@
 """Reading a YAML config as editors save it."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
 import yaml
+
+SECTIONS = ("seed_everything", "model", "data", "trainer")
+# Through these settings Lightning would import and call any Python class that a file names.
+CLASS_SETTINGS = ("accelerator", "callbacks", "logger", "plugins", "profiler", "strategy")
 
 
 class _NoRepeats(yaml.SafeLoader):
@@ -36,4 +41,27 @@ def read_config(path: str | Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not valid YAML: {reason}") from None
     if not isinstance(config, dict):
         raise ValueError(f"{path} holds no settings; expected sections such as model: and data:")
+    for key, value in config.items():
+        _require_data(path, str(key), value)
     return config
+
+
+def may_name_a_class(value: Any) -> bool:
+    """Anything but nothing, a yes or no, or a plain word such as ddp."""
+    return bool(value) and value is not True and not re.fullmatch("[a-z0-9_]+", str(value))
+
+
+def _require_data(path: Path, key: str, value: Any) -> None:
+    section, _, setting = key.partition(".")
+    if section not in SECTIONS:
+        raise ValueError(f"{path}: unknown section {key!r}; choose from {', '.join(SECTIONS)}")
+    if key == "trainer":
+        if not isinstance(value, dict):
+            raise ValueError(f"{path}: trainer is empty or a single value; it must hold settings")
+        for name, inner in value.items():
+            _require_data(path, f"trainer.{name}", inner)
+    elif section == "trainer" and setting.startswith(CLASS_SETTINGS) and may_name_a_class(value):
+        raise ValueError(
+            f"{path}: {key} may name a Python class, and a config file never runs code; "
+            f"pass it as the flag --{key}"
+        )

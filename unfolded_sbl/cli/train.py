@@ -15,7 +15,7 @@ from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from unfolded_sbl.cli.config import read_config
+from unfolded_sbl.cli.config import CLASS_SETTINGS, may_name_a_class, read_config
 from unfolded_sbl.evaluation.report import table
 from unfolded_sbl.training.data import Problems
 from unfolded_sbl.training.folders import BEST, CONFIG, LAST, find_checkpoint
@@ -110,10 +110,18 @@ class TrainCLI(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init.trainer
+        saved = self.config.clone()
+        for (
+            name
+        ) in CLASS_SETTINGS:  # a config file may not hold classes, and this one is read again
+            if may_name_a_class(saved.trainer[name]):
+                saved.trainer[name] = TRAINER_DEFAULTS.get(
+                    name, "auto" if name == "strategy" else None
+                )
         self.record = Record(
             self.datamodule,
             name=Path(self.own.config[-1]).stem if self.own.config else "run",
-            config=self.parser.dump(self.config),
+            config=self.parser.dump(saved),
             resumed=self.checkpoint and self.checkpoint.parent,
             progress=settings.enable_progress_bar is not False,
         )
