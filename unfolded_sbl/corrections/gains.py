@@ -38,9 +38,8 @@ class Gains(Controlled):
         share has the same kind of fixed point, q = x + τq Φᴴs.
         """
         slope = state.tau_x / state.tau_q
-        share = torch.tanh(4 * self.theta + state.memory[..., :1]) / (slope / MAX_SLOPE).clamp(
-            min=1
-        )
+        wanted = torch.tanh(4 * self.theta + state.memory[..., :1])
+        share = wanted / (slope / MAX_SLOPE).clamp(min=1)
         tau_x = state.tau_x / (1 - share * slope)
         x = state.x + share * tau_x / state.tau_q * (state.x - state.q)
         return x, tau_x, (1 - share) * tau_x, share
@@ -62,6 +61,7 @@ class Gains(Controlled):
         # 0 for a flat spectrum, where the residual cannot tell the two apart.
         contrast = (1 - M * (overlap / x_rows) / noise_rows).clamp(min=0)
         clarity = (energy(state.x) / (N * state.tau_x) + 1e-3).log()
+        # The constants only bring each to about ±2. Saved weights depend on them.
         statistics = [
             x_excess,
             noise_excess,
@@ -94,5 +94,4 @@ class Gains(Controlled):
         # τq − share·τx, without the subtraction, which cancels when A is square or tall.
         unseen = ((by_noise.sum(-1, keepdim=True) + (N - K)) / N).clamp(min=1e-6)
         tau_q = tau_q * (1 - share + share * unseen) * gain.tau_q
-        step = gain.step
-        return q + (step - 1) * (q - state.q), tau_q
+        return q + (gain.step - 1) * (q - state.q), tau_q

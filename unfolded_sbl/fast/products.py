@@ -1,6 +1,7 @@
 """Matrix products by the fastest library at hand."""
 
 from collections.abc import Callable
+from functools import cache
 from weakref import WeakKeyDictionary
 
 import torch
@@ -26,12 +27,7 @@ class Product:
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix.detach().resolve_conj()
         self.packed: Tensor | None = None
-        self.onednn = (
-            matrix.is_cpu
-            and matrix.real.dtype == torch.float32
-            and torch.backends.mkldnn.is_available()
-            and torch.backends.cpu.get_cpu_capability().startswith("AVX")
-        )
+        self.onednn = matrix.is_cpu and matrix.real.dtype == torch.float32 and _onednn_works()
 
     def __call__(self, rows: Tensor) -> Tensor:
         if rows.dtype != self.matrix.dtype:  # complex rows, as two real halves
@@ -40,10 +36,9 @@ class Product:
         if not self.onednn or rows.numel() * self.matrix.shape[1] < ONEDNN_FROM:
             return rows @ self.matrix
         if self.packed is None:
-            self.packed = torch.ops.mkldnn._reorder_linear_weight(self._real_form().T, 256)
+            self.packed = _pack(self._real_form())
         flat = rows.resolve_conj().contiguous().view(torch.float32)
-        product = torch.ops.mkldnn._linear_pointwise(flat, self.packed, None, "none", [], "")
-        return product.view(rows.dtype)
+        return _times_packed(flat, self.packed).view(rows.dtype)
 
     def _real_form(self) -> Tensor:
         """A real matrix that does the same to interleaved real and imaginary parts."""
@@ -54,6 +49,28 @@ class Product:
             .flatten(2)
             .flatten(0, 1)
         )
+
+
+def _pack(matrix: Tensor) -> Tensor:
+    return torch.ops.mkldnn._reorder_linear_weight(matrix.T, 256)  # a hint of the batch size
+
+
+def _times_packed(rows: Tensor, packed: Tensor) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise(rows, packed, None, "none", [], "")
+
+
+@cache
+def _onednn_works() -> bool:
+    """These calls are torch's own and not public, so try them once before relying on them."""
+    if not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        return False
+    matrix = torch.arange(6, dtype=torch.float32, device="cpu").reshape(2, 3)
+    try:
+        return _times_packed(matrix[:, :2].contiguous(), _pack(matrix)).equal(
+            matrix[:, :2] @ matrix
+        )
+    except (AttributeError, RuntimeError):
+        return False
 
 
 def products_of(transform: Transform) -> tuple[Map, Map]:
