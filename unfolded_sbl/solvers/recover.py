@@ -5,7 +5,7 @@ from functools import cache, partial
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import trange
+from tqdm import trange
 
 from unfolded_sbl.batch import Batch, warn
 from unfolded_sbl.network import UnfoldedSBL
