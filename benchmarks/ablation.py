@@ -1,4 +1,4 @@
-"""What each correction buys: 10 layers, trained briefly on the mix, tested on unseen matrices."""
+"""What each correction buys: 10 layers, trained briefly on i.i.d. matrices at 20 to 40 dB."""
 
 import sys
 import tempfile
@@ -23,8 +23,8 @@ CHOICES = [
     "gains,prior",
     "damping,epsilon,gains,prior",
 ]
-FLAGS = """--model.num_layers=10 --data.family=mix --data.validation_batches=16
-    --trainer.max_steps=400 --trainer.val_check_interval=100"""
+FLAGS = """--model.num_layers=10 --data.snr=[20,40] --data.batch_size=24
+    --trainer.max_steps=300 --trainer.val_check_interval=100"""
 
 
 def problem(family: str, parameter: float | None, snr: float) -> Samples:

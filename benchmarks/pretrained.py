@@ -96,12 +96,11 @@ def mix(options: argparse.Namespace) -> None:
         net = usbl.UnfoldedSBL.pretrained(A, 32, joint=True)
         result = net.infer(y)
         exact = usbl.utamp_sbl(net.operator, y, normalize=True, joint=True).x
-        error = abs2(result.x - x).sum((1, 2))
         columns = [
             nmse(result.x, x),
             nmse(exact, x),
             10 * (abs2(y).mean((1, 2)) / noise[:, 0]).log10(),
-            result.variance.sum((1, 2)) / error,
+            result.variance.sum((1, 2)) / abs2(x).sum((1, 2)),
             result.noise_variance[:, 0] / noise[:, 0],
         ]
         records.append(torch.stack(columns, 1))
@@ -111,12 +110,12 @@ def mix(options: argparse.Namespace) -> None:
     print(f"{len(ours)} signals, {int((~ours.isfinite()).sum())} not finite")
     print(f"0 dB or worse where exact is below -10 dB: {int(((ours >= 1) & (exact < 0.1)).sum())}")
     print(f"median gain {gain.median():.1f} dB; 3 dB behind in {(gain < -3).float().mean():.1%}")
-    row("SNR", "Σ variance / error: mean", "median", "within 2×", "noise estimate / truth: median")
+    row("SNR", "NMSE / reported", "mean ratio", "median ratio", "within 2×", "noise / true noise")
     for low in (20, 30, 40, 50):
         band = (snr >= low) & (snr < low + 10)
-        ratio = variance[band]
+        ratio, overall = ours[band] / variance[band], ours[band].sum() / variance[band].sum()
         within = f"{(ratio.log2().abs() <= 1).float().mean():.0%}"
-        averages = (f"{v:.2f}" for v in (ratio.mean(), ratio.median()))
+        averages = (f"{v:.2f}" for v in (overall, ratio.mean(), ratio.median()))
         row(f"{low}–{low + 10} dB", *averages, within, f"{noise[band].median():.2f}")
 
 

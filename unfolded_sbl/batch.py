@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from sys import _getframe
 from types import FrameType
@@ -77,6 +77,24 @@ class Batch(NamedTuple):
         size = math.ceil(B / math.ceil(B / most)) if B else 1
         return (slice(start, start + size) for start in range(0, max(B, 1), size))
 
+    def by_tiles(
+        self, function: Callable[["Batch"], Sequence[Tensor]], progress: bool = False
+    ) -> Sequence[Tensor]:
+        """What `function(self)` would give, with only one tile's working memory in use."""
+        tiles = list(self.tiles())
+        if len(tiles) == 1 and not progress:
+            return function(self)
+        B, L, _ = self.y.shape
+        whole: list[Tensor] = []
+        with tqdm(total=B * L, unit="sample", disable=not progress) as bar:
+            for rows in tiles:
+                part = function(self.select(rows))
+                whole = whole or [field.new_empty(B, *field.shape[1:]) for field in part]
+                for target, field in zip(whole, part):
+                    target[rows] = field
+                bar.update(len(part[0]) * L)
+        return whole
+
     def restore(self, values: Tensor) -> Tensor:
         """`(B, L or 1, n)` to the user's `(..., n)`."""
         values = values.expand(-1, self.y.shape[1], -1)
@@ -87,20 +105,8 @@ class Batch(NamedTuple):
 
         The solver's fields are tensors of shape `(B, L or 1, N)`, then `(B, 1, 1)`.
         """
-        B, L, _ = self.y.shape
-        whole: list[Tensor] = []
-        with (
-            torch.no_grad(),
-            torch.autocast(self.y.device.type, enabled=False),
-            tqdm(total=B * L, unit="sample", disable=not progress) as bar,
-        ):
-            for rows in self.tiles():
-                part = solver(self.select(rows))
-                whole = whole or [field.new_empty(B, L, field.shape[-1]) for field in part]
-                for target, field in zip(whole, part):
-                    target[rows] = field
-                bar.update(len(part.x) * L)
-        fields = [self.restore(field) for field in whole]
+        with torch.no_grad(), torch.autocast(self.y.device.type, enabled=False):
+            fields = [self.restore(field).contiguous() for field in self.by_tiles(solver, progress)]
         result = Result(*fields[:3], *(field[..., 0] for field in fields[3:]))
         warn_of_divergence(result.status == Status.DIVERGED)
         return Result(*(field.cpu().numpy() for field in result)) if self.numpy else result

@@ -80,11 +80,8 @@ class UnfoldedSBL(nn.Module):
             if not is_concrete(batch.y) or self._needs_gradient(batch):
                 x, lost = self._estimate(batch)
             else:
-                x = batch.y.new_empty(*batch.y.shape[:2], batch.operator.shape[1])
-                lost = x.new_empty(len(x), 1, 1, dtype=torch.bool)
                 with torch.no_grad():
-                    for rows in batch.tiles():
-                        x[rows], lost[rows] = self._estimate(batch.select(rows))
+                    x, lost = batch.by_tiles(self._estimate)
         warn_of_divergence(batch.restore(lost))
         return batch.restore(x)
 
@@ -190,14 +187,16 @@ class UnfoldedSBL(nn.Module):
         problem = Problem.of(batch, self.normalize)
         x = self.last_state(problem).x
         lost = problem.blown_up(x)
-        return x.masked_fill(lost, 0) * problem.units, lost
+        if not is_concrete(lost) or lost.any():
+            x = x.masked_fill(lost, 0)
+        return x * problem.units, lost
 
     def last_state(self, problem: Problem) -> State:
         """The state after the last layer, by the fast path where that can run."""
         if problem.transform.rank_one:
             return rank_one_answer(problem.start(), problem)
         if fast.can_run(self.layers, problem):
-            return fast.run(self.layers, problem.start(first_epsilon(self.epsilon)), problem)
+            return fast.run(self.layers, problem, first_epsilon(self.epsilon))
         for state in self.states(problem):  # noqa: B007
             pass
         return state

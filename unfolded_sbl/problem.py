@@ -59,11 +59,12 @@ class Problem(NamedTuple):
         B, L, _ = self.r.shape
         N = self.transform.shape[1]
         one = torch.ones_like(self.scale)
+        zero = self.r.new_zeros(())
         return State(
-            x=self.r.new_zeros(B, L, N),
+            x=zero.expand(B, L, N),
             tau_x=one,
-            s=torch.zeros_like(self.r),
-            q=self.r.new_zeros(B, L, N),
+            s=zero.expand_as(self.r),
+            q=zero.expand(B, L, N),
             tau_q=2 * one,  # not the paper's, and read only by corrections
             gamma=one.expand(B, 1, N),
             epsilon=epsilon * one,

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from unfolded_sbl.evaluation.reproduce_plan import FIGURES, METHODS, SNR, Plan, Trial
 from unfolded_sbl.evaluation.scores import nmse

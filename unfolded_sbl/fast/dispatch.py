@@ -44,12 +44,12 @@ def _kind(layer: Any) -> tuple[Any, ...] | None:
     return tuple(kind)
 
 
-def run(layers: Iterable[Any], state: State, problem: Problem) -> State:
-    """The state after all of `layers`."""
+def run(layers: Iterable[Any], problem: Problem, first_epsilon: float) -> State:
+    """The state after all of `layers`, from the paper's start values."""
     layers = list(layers)
-    runner = _runner()(layers, state, problem)
+    runner = _runner()(layers, problem.start(first_epsilon), problem)
     for index in range(len(layers)):
-        runner.advance(index)
+        runner.advance(index, x_is_zero=index == 0)
     return runner.state
 
 

@@ -6,7 +6,9 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import overload
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, overload
 from numpy import float32, int32
 
 # Sums may be reordered, but NaN and infinity keep their meaning: they are how divergence shows.
@@ -58,6 +60,45 @@ def _sigmoid32(x: float32) -> float32:
 @in_kernels(_sigmoid32)
 def sigmoid(x: Any) -> Any:
     return 1 / (1 + math.exp(-x))
+
+
+def _tanh32(x: float32) -> float32:
+    return float32(2) * sigmoid(float32(2) * x) - float32(1)
+
+
+@in_kernels(_tanh32)
+def tanh(x: Any) -> Any:
+    return math.tanh(x)
+
+
+@intrinsic(prefer_literal=True)
+def affine(_: Any, inputs: Any, weights: Any, bias: Any, out: Any, width: Any) -> Any:
+    """Set `out[:width]` to `bias + inputs @ weights`. `weights` is flat, and `width` a constant."""
+    return numba.void(inputs, weights, bias, out, width), _generate_affine
+
+
+def _generate_affine(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    """LLVM's vector code, written out: as a loop, the sums would not stay in registers."""
+    inputs, weights, bias, out = (
+        context.make_array(kind)(context, builder, value)
+        for kind, value in zip(signature.args[:4], arguments)
+    )
+    width, zero = signature.args[4].literal_value, inputs.nitems.type(0)
+    vector = ir.VectorType(context.get_value_type(signature.args[0].dtype), width)
+    everywhere = ir.Constant(ir.VectorType(ir.IntType(32), width), None)
+
+    def row(array: Any, index: Any) -> Any:
+        start = builder.gep(array.data, [builder.mul(index, index.type(width))])
+        return builder.bitcast(start, vector.as_pointer())
+
+    total = cgutils.alloca_once_value(builder, builder.load(row(bias, zero), align=4))
+    with cgutils.for_range(builder, inputs.nitems) as loop:
+        value = builder.load(builder.gep(inputs.data, [loop.index]))
+        spread = builder.insert_element(vector(None), value, zero)
+        spread = builder.shuffle_vector(spread, spread, everywhere)
+        term = builder.fmul(spread, builder.load(row(weights, loop.index), align=4))
+        builder.store(builder.fadd(builder.load(total), term), total)
+    builder.store(builder.load(total), row(out, zero), align=4)
 
 
 def abs2(x: Any) -> Any:

@@ -1,13 +1,11 @@
 """`layer.py` and its corrections again, as fused loops that update the state in place.
 
-A layer is three passes, around its two matrix products. Each pass takes one sample at a time, so
+A layer is two passes, one after each matrix product. Each pass takes one sample at a time, so
 that its entries stay in the first-level cache. Literals are cast to `real` inside the loops,
 because one float64 would halve the vector width.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import numba
@@ -16,7 +14,7 @@ from numpy.typing import NDArray
 
 from unfolded_sbl.corrections.controller import FEATURE_LIMIT, WIDTH
 from unfolded_sbl.corrections.gains import MAX_SLOPE
-from unfolded_sbl.fast.elementary import OPTIONS, abs2, log, sigmoid
+from unfolded_sbl.fast.elementary import OPTIONS, abs2, affine, log, sigmoid, tanh
 from unfolded_sbl.problem import MEMORY
 
 Array = NDArray[Any]
@@ -33,8 +31,9 @@ ROWS, DEGREES, NUMERATOR, KNOWN_NOISE, TUNE_EPSILON, TINY, CONTEXT = range(7)
 # Columns of `Work.layers`, one row per layer.
 S_STEP, X_STEP, GAMMA_GAIN, THETA = range(4)
 GAINS_BIAS, PRIOR_BIAS, LAYER_SIZE = 4, 4 + WIDTH, 4 + 2 * WIDTH
-# Room in `Work.scratch` for a controller's features and its layers' values.
-SCRATCH = 256
+# A controller's inputs and outputs are padded with zero weights to whole vectors.
+FEATURES, OUTPUTS = 32, 16
+SCRATCH = FEATURES + 2 * WIDTH + OUTPUTS
 
 
 class Work(NamedTuple):
@@ -65,51 +64,48 @@ def _decide(features: Array, weights: Array, bias: Array, w: Work, b: int) -> No
     features[context - 1] = math.log(w.scalars[b, CHANGE] + 1e-9) / 5 + 2
     for i in range(context, size):
         features[i] = w.fixed[CONTEXT + i - context]
-    # The second layer's output, the features, and the first layer's output.
-    values = w.scratch[b, size : 2 * (WIDTH + size)]
-    second, inputs, first = values[:WIDTH], values[WIDTH : WIDTH + size], values[WIDTH + size :]
-    for i in range(size):
-        inputs[i] = real(2 * FEATURE_LIMIT) * sigmoid(features[i] * real(2 / FEATURE_LIMIT))
-        inputs[i] -= real(FEATURE_LIMIT)
-    _hidden_layer(inputs, weights, bias, first)
+    # The scratch row: the features, the second layer's output, the first's, and the outputs.
+    row = w.scratch[b]
+    second, first = row[FEATURES:], row[FEATURES + WIDTH :]
+    for i in range(FEATURES):
+        row[i] = real(FEATURE_LIMIT) * tanh(row[i] * real(1 / FEATURE_LIMIT))
+    _hidden_layer(features, weights, bias, first)
     rest = weights[size * WIDTH :]
-    _hidden_layer(first, rest[WIDTH:], rest, second)
+    _hidden_layer(first[:WIDTH], rest[WIDTH:], rest, second)
     rest = rest[WIDTH + WIDTH * WIDTH :]
-    stride = WIDTH + size + 3  # an output's weights, then its bias, slope and limit
-    for o in range(len(rest) // stride):
-        row = rest[o * stride :]
-        theta = row[stride - 3]
-        for i in range(WIDTH + size):
-            theta += row[i] * values[i]
-        features[o] = row[stride - 1] * math.tanh(theta * row[stride - 2] / row[stride - 1])
+    outputs, last = row[FEATURES + 2 * WIDTH :], rest[2 * OUTPUTS :]
+    affine(row[: FEATURES + WIDTH], last, rest, outputs, OUTPUTS)
+    for o in range(len(outputs)):
+        outputs[o] = tanh(outputs[o])
+    for o in range(OUTPUTS):
+        features[o] = rest[OUTPUTS + o] * outputs[o]
 
 
 @part
 def _hidden_layer(inputs: Array, weights: Array, bias: Array, out: Array) -> None:
-    for j in range(WIDTH):
-        out[j] = bias[j]
-    for i in range(len(inputs)):
-        value, row = inputs[i], weights[i * WIDTH :]
-        for j in range(WIDTH):
-            out[j] += value * row[j]
+    affine(inputs, weights, bias, out, WIDTH)
     for j in range(WIDTH):
         out[j] *= sigmoid(out[j])
 
 
-@kernel
-def extrinsic(w: Work, index: int, _: Array, first: int, last: int) -> None:
+@part
+def _extrinsic(w: Work, index: int, b: int) -> None:
     """`Gains.extrinsic`."""
-    layer = w.layers[index]
-    for b in range(first, last):
-        v = w.scalars[b]
-        slope = v[TAU_X] / v[TAU_Q]
-        v[SHARE] = math.tanh(4 * layer[THETA] + w.memory[b, 0]) / max(slope / MAX_SLOPE, 1)
-        v[NEXT_TAU_X] = v[TAU_X] / (1 - v[SHARE] * slope)
-        push = v[SHARE] * v[NEXT_TAU_X] / v[TAU_Q]
-        for j in range(w.x.shape[1]):
-            x, q, out = w.x[b, j], w.q[b, j], w.extrinsic[b, j]
-            for n in range(len(x)):
-                out[n] = x[n] + push * (x[n] - q[n])
+    v = w.scalars[b]
+    slope = v[TAU_X] / v[TAU_Q]
+    v[SHARE] = math.tanh(4 * w.layers[index, THETA] + w.memory[b, 0]) / max(slope / MAX_SLOPE, 1)
+    v[NEXT_TAU_X] = v[TAU_X] / (1 - v[SHARE] * slope)
+    push = v[SHARE] * v[NEXT_TAU_X] / v[TAU_Q]
+    for j in range(w.x.shape[1]):
+        x, q, out = w.x[b, j], w.q[b, j], w.extrinsic[b, j]
+        for n in range(len(x)):
+            out[n] = x[n] + push * (x[n] - q[n])
+
+
+@kernel
+def first_extrinsic(w: Work) -> None:
+    for b in range(len(w.x)):
+        _extrinsic(w, np.int64(0), b)
 
 
 @kernel
@@ -204,10 +200,10 @@ def _power(rows: Array, scale: float, out: Array) -> None:
 
 
 @part
-def _prior(w: Work, layer: Array, b: int) -> float:
-    """`Prior.forward`. Leaves the shrink factors in `w.level`, and returns τx."""
+def _prior(w: Work, layer: Array, b: int, variance: Array, level: Array) -> float:
+    """`Prior.forward`. Leaves the shrink factors in `level`, and returns τx."""
     v, real = w.scalars[b], w.spectrum.dtype.type
-    gamma, variance, level = w.gamma[b], w.variance[b], w.level[b]
+    gamma = w.gamma[b]
     N, tau_q, one = len(gamma), v[NEXT_TAU_Q], real(1)
     _power(w.q[b], 1 / tau_q, variance)  # the ratios, until the last loop replaces them
     c0 = c1 = c2 = c3 = c4 = c5 = c6 = levels = ratios = real(0)
@@ -256,11 +252,12 @@ def _next_rung(rung: Any) -> Any:
 
 @kernel
 def unknowns(w: Work, index: int, Phi_s: Array, first: int, last: int) -> None:
-    """Lines 9-13, and the stop rule's ratio."""
-    layer = w.layers[index]
+    """Lines 9-13, the stop rule's ratio, and the next layer's extrinsic step."""
+    layer, is_last = w.layers[index], index + 1 == len(w.layers)
     for b in range(first, last):
         v, real = w.scalars[b], w.spectrum.dtype.type
-        gamma, variance, shrink = w.gamma[b], w.variance[b], w.level[b]
+        # What nobody reads later goes to the same rows for every sample, which stay in cache.
+        gamma, variance, shrink = w.gamma[b], w.variance[b if is_last else first], w.level[first]
         L, N, tau_q = w.x.shape[1], len(gamma), v[NEXT_TAU_Q]
         step_size, beyond = v[STEP_SIZE], real(v[Q_STEP] - 1)
         for j in range(L):
@@ -270,7 +267,7 @@ def unknowns(w: Work, index: int, Phi_s: Array, first: int, last: int) -> None:
                 q[n] = new + beyond * (new - q[n])
 
         if len(w.prior):
-            tau_x = real(_prior(w, layer, b) + v[FLOOR])
+            tau_x = real(_prior(w, layer, b, variance, shrink) + v[FLOOR])
         else:
             gain, total = tau_q * layer[GAMMA_GAIN], real(0)
             for n in range(N):
@@ -300,6 +297,8 @@ def unknowns(w: Work, index: int, Phi_s: Array, first: int, last: int) -> None:
         if w.fixed[TUNE_EPSILON]:
             v[EPSILON] = math.sqrt(max(math.log(gammas / N) - logs / N, w.fixed[TINY])) / 2
         v[TAU_X], v[TAU_Q], v[CHANGE] = tau_x, tau_q, moved / L / (x_energy + v[FLOOR])
+        if len(w.gains) and not is_last:
+            _extrinsic(w, index + 1, b)
 
 
 @kernel
@@ -320,21 +319,3 @@ def adjoint_one(Phi: Array, s: Array, out: Array) -> None:
         row, value = Phi[k], s[k]
         for n in range(len(out)):
             out[n] += row[n].conjugate() * value
-
-
-@numba.njit(cache=True, nogil=True, parallel=True)
-def _share_out(one_pass: Any, w: Work, index: int, product: Array, threads: int) -> None:
-    B = len(product)
-    for t in numba.prange(threads):
-        first = np.int64(t) * B
-        one_pass(w, index, product, first // threads, (first + B) // threads)
-
-
-@cache
-def threaded(signature: tuple[Any, ...]) -> Callable[..., None]:
-    """`_share_out` for passes with this signature.
-
-    It takes the pass by pointer. Called by name, each would be optimised three more times.
-    """
-    pointer = numba.types.FunctionType(numba.void(*signature))
-    return _share_out.compile((pointer, *signature[:4]))

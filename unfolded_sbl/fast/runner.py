@@ -1,12 +1,8 @@
 """Hands layers and their state to the kernels."""
 
-import os
-import threading
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,18 +11,12 @@ from unfolded_sbl.corrections.controller import Controlled, constants, degrees
 from unfolded_sbl.corrections.scalars import Damping, EpsilonOffset
 from unfolded_sbl.fast import kernels
 from unfolded_sbl.fast.products import products_of
+from unfolded_sbl.fast.threads import run_pass
 from unfolded_sbl.operators import Transform
 from unfolded_sbl.operators.dense import DenseTransform
 from unfolded_sbl.problem import Problem, State
 
-# Below this many entries, waking a second thread costs more than it saves.
-THREADED_FROM = 4096
 OWN_PRODUCTS_UP_TO = 2**18  # entries of Φ, for a signal that is alone
-
-# Numba's threads serve one caller at a time on some platforms, and do not survive a fork.
-_threads_free = threading.Lock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _threads_free.acquire(blocking=False))
 
 
 class Runner:
@@ -63,7 +53,7 @@ class Runner:
             level=np.empty_like(gamma[:, 0]),
             memory=memory[:, 0],
             scalars=scalars,
-            scratch=np.empty((B, kernels.SCRATCH), real),
+            scratch=np.zeros((B, kernels.SCRATCH), real),
             spectrum=np.ascontiguousarray(_array(problem.transform.spectrum)),
             fixed=np.array(fixed, np.float64),
             layers=_layer_table(layers, real),
@@ -86,31 +76,13 @@ class Runner:
             memory=tensor(memory),
         )
         self.forward, self.adjoint = _products(problem.transform, self.work)
-        self.threads = min(torch.get_num_threads(), B) if x.size >= THREADED_FROM else 1
 
-    @cached_property
-    def threaded(self) -> Callable[..., None]:
-        signature = (self.work, 0, self.work.s, 0, 0)
-        return kernels.threaded(tuple(map(numba.typeof, signature)))
-
-    def advance(self, index: int) -> None:
-        if len(self.work.gains):
-            self._pass(kernels.extrinsic, index, self.work.s)
-        self._pass(kernels.measurements, index, self.forward())
-        self._pass(kernels.unknowns, index, self.adjoint())
-
-    def _pass(self, one_pass: Any, index: int, product: kernels.Array) -> None:
-        if self.threads == 1 or not _threads_free.acquire(blocking=False):
-            one_pass(self.work, index, product, 0, len(product))
-            return
-        try:
-            wanted = torch.get_num_threads()
-            numba.set_num_threads(min(wanted, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
-            if torch.get_num_threads() != wanted:  # starting Numba's OpenMP pool resets torch's
-                torch.set_num_threads(wanted)
-            self.threaded(one_pass, self.work, index, product, self.threads)
-        finally:
-            _threads_free.release()
+    def advance(self, index: int, x_is_zero: bool = False) -> None:
+        if index == 0 and len(self.work.gains):
+            kernels.first_extrinsic(self.work)
+        product = np.zeros_like(self.work.s) if x_is_zero else self.forward()
+        run_pass(kernels.measurements, self.work, index, product)
+        run_pass(kernels.unknowns, self.work, index, self.adjoint())
 
 
 def _products(Phi: Transform, w: kernels.Work) -> tuple[Callable[[], kernels.Array], ...]:
@@ -159,7 +131,10 @@ def _controller(correction: Controlled | None, real: np.dtype) -> kernels.Array:
     if correction is None:
         return np.empty(0, real)
     net = correction.controller
-    first, second, last = net.first, net.second, net.last
-    outputs = [_array(last.weight), _array(last.bias), correction.SLOPES, correction.LIMITS]
-    hidden = [_array(first.weight).T, _array(second.bias), _array(second.weight).T]
-    return np.concatenate([*hidden, np.column_stack(outputs)], axis=None, dtype=real)
+    first, second, last = (_array(linear.weight).T for linear in (net.first, net.second, net.last))
+    # The last layer's bias, the limits, then its weights on the features and on the hidden layer.
+    table = np.zeros((2 + kernels.FEATURES + len(second), kernels.OUTPUTS), real)
+    used, gain = table[:, : last.shape[1]], np.divide(correction.SLOPES, correction.LIMITS)
+    used[0], used[1] = gain * _array(net.last.bias), correction.LIMITS
+    used[2 : 2 + len(first)], used[-len(second) :] = np.split(gain * last, [len(second)])[::-1]
+    return np.concatenate([first, _array(net.second.bias), second, table], axis=None, dtype=real)
