@@ -126,11 +126,11 @@ def draw(points: dict[str, tuple[float, float]], ours: set[str], bound: float, p
     axes.plot(*zip(*depths.values()), color="C0", label="pretrained, by number of layers")
     for name, point in points.items():
         axes.plot(*point, "o" if name in ours else "s", color="C0" if name in ours else "C1")
-        label, offset = (name.split()[1], (-12, 4)) if name in depths else (name, (5, 4))
+        label, offset = (name.split()[1], (-5, 6)) if name in depths else (name, (5, 4))
         axes.annotate(label, point, xytext=offset, textcoords="offset points", fontsize=8)
     axes.axhline(bound, color="black", linestyle=":", label="support oracle")
     axes.set(xscale="log", xlabel="ms per signal", ylabel="NMSE, dB")
-    axes.margins(x=0.13)
+    axes.margins(x=0.2)
     axes.legend(loc="center right")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
