@@ -55,7 +55,7 @@ def run(layers: Iterable[Any], problem: Problem, first_epsilon: float) -> State:
 
 def step_of(layer: UTAMPSBLLayer, problem: Problem) -> Callable[[State, Problem], State]:
     """`layer` or a fast equal for the solvers' loop. It may overwrite states it returned."""
-    if not can_run([layer], problem):
+    if layer.gains is not None or not can_run([layer], problem):
         return layer
     runner = None
 

@@ -103,12 +103,6 @@ def _extrinsic(w: Work, index: int, b: int) -> None:
 
 
 @kernel
-def first_extrinsic(w: Work) -> None:
-    for b in range(len(w.x)):
-        _extrinsic(w, np.int64(0), b)
-
-
-@kernel
 def measurements(w: Work, index: int, Phi_x: Array, first: int, last: int) -> None:
     """Lines 1-8. `Phi_x` becomes the residual r − p."""
     layer = w.layers[index]
@@ -116,6 +110,8 @@ def measurements(w: Work, index: int, Phi_x: Array, first: int, last: int) -> No
         v, spectrum, real = w.scalars[b], w.spectrum, w.spectrum.dtype.type
         L, K, N, M = w.x.shape[1], len(spectrum), w.x.shape[2], w.fixed[ROWS]
         gains = len(w.gains) > 0
+        if gains and index == 0:  # x starts at zero, so its product did not have to wait for this
+            _extrinsic(w, index, b)
         tau_x, share, noise = v[NEXT_TAU_X if gains else TAU_X], v[SHARE], v[NOISE]
         onsager = real((1 - share) * tau_x)
         misfit = projected = x_rows = noise_rows = overlap = real(0)

@@ -78,8 +78,6 @@ class Runner:
         self.forward, self.adjoint = _products(problem.transform, self.work)
 
     def advance(self, index: int, x_is_zero: bool = False) -> None:
-        if index == 0 and len(self.work.gains):
-            kernels.first_extrinsic(self.work)
         product = np.zeros_like(self.work.s) if x_is_zero else self.forward()
         run_pass(kernels.measurements, self.work, index, product)
         run_pass(kernels.unknowns, self.work, index, self.adjoint())
