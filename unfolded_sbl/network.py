@@ -97,14 +97,14 @@ class UnfoldedSBL(nn.Module):
         batch = self._batch(y, A, joint, noise_variance, finite=True)
         if not self.normalize:
             warn_unless_unit_scale(batch)
-        return batch.solve(self.solve_tile)
 
-    def solve_tile(self, batch: Batch) -> Result:
-        """`infer` for one tile of checked input, as `Batch.solve` wants it."""
-        problem = Problem.of(batch, self.normalize)
-        state = self.last_state(problem)
-        status = status_of(state.change)
-        return problem.result(state, torch.full_like(status, len(self.layers)), status)
+        def solve_tile(tile: Batch) -> Result:
+            problem = Problem.of(tile, self.normalize)
+            state = self.last_state(problem)
+            status = status_of(state.change)
+            return problem.result(state, torch.full_like(status, len(self.layers)), status)
+
+        return batch.solve(solve_tile)
 
     def states(self, problem: Problem) -> Iterator[State]:
         """The state after each layer. `state.x * problem.units` is in the user's units."""
@@ -115,6 +115,16 @@ class UnfoldedSBL(nn.Module):
             else:
                 state = layer(state, problem)
             yield state
+
+    def last_state(self, problem: Problem) -> State:
+        """The state after the last layer, by the fast path where that can run."""
+        if problem.transform.rank_one:
+            return rank_one_answer(problem.start(), problem)
+        if fast.can_run(self.layers, problem):
+            return fast.run(self.layers, problem, first_epsilon(self.epsilon))
+        for state in self.states(problem):  # noqa: B007
+            pass
+        return state
 
     def weights(self) -> Weights:
         """A copy of the settings and of the layers' parameters."""
@@ -190,16 +200,6 @@ class UnfoldedSBL(nn.Module):
         if not is_concrete(lost) or lost.any():
             x = x.masked_fill(lost, 0)
         return x * problem.units, lost
-
-    def last_state(self, problem: Problem) -> State:
-        """The state after the last layer, by the fast path where that can run."""
-        if problem.transform.rank_one:
-            return rank_one_answer(problem.start(), problem)
-        if fast.can_run(self.layers, problem):
-            return fast.run(self.layers, problem, first_epsilon(self.epsilon))
-        for state in self.states(problem):  # noqa: B007
-            pass
-        return state
 
     def _factorise(self) -> None:
         """Now rather than in the first call, which may be traced."""

@@ -71,10 +71,12 @@ def tanh(x: Any) -> Any:
     return math.tanh(x)
 
 
-@intrinsic(prefer_literal=True)
-def affine(_: Any, inputs: Any, weights: Any, bias: Any, out: Any, width: Any) -> Any:
+def _affine(_: Any, inputs: Any, weights: Any, bias: Any, out: Any, width: Any) -> Any:
     """Set `out[:width]` to `bias + inputs @ weights`. `weights` is flat, and `width` a constant."""
     return numba.void(inputs, weights, bias, out, width), _generate_affine
+
+
+affine: Any = intrinsic(prefer_literal=True)(_affine)
 
 
 def _generate_affine(context: Any, builder: Any, signature: Any, arguments: Any) -> None:

@@ -29,9 +29,8 @@ class Runner:
         real, B, first = gamma.dtype, len(x), layers[0]
         own = [state.tau_x, state.tau_q, state.epsilon, state.noise_variance, state.change]
         scalars = np.zeros((B, kernels.SCALARS), real)
-        scalars[:, : kernels.SHARE] = _array(torch.cat([*own, problem.outside, problem.floor], 1))[
-            ..., 0
-        ]
+        given = torch.cat([*own, problem.outside, problem.floor], 1)
+        scalars[:, : kernels.SHARE] = _array(given)[..., 0]
         fixed = [
             problem.transform.shape[0],
             degrees(problem),
@@ -134,5 +133,6 @@ def _controller(correction: Controlled | None, real: np.dtype) -> kernels.Array:
     table = np.zeros((2 + kernels.FEATURES + len(second), kernels.OUTPUTS), real)
     used, gain = table[:, : last.shape[1]], np.divide(correction.SLOPES, correction.LIMITS)
     used[0], used[1] = gain * _array(net.last.bias), correction.LIMITS
-    used[2 : 2 + len(first)], used[-len(second) :] = np.split(gain * last, [len(second)])[::-1]
+    on_hidden, on_features = np.split(gain * last, [len(second)])
+    used[2 : 2 + len(first)], used[-len(second) :] = on_features, on_hidden
     return np.concatenate([first, _array(net.second.bias), second, table], axis=None, dtype=real)
