@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from pretrained import nmse
 from skglm import Lasso
 from sklearn.linear_model import ARDRegression, orthogonal_mp_gram
 from torch import Tensor
@@ -58,8 +59,7 @@ def peers(tuning: Samples) -> dict[str, tuple[Solver, int]]:
         x, y, noise = (part[:count] for part in tuning[1:])
 
         def error(setting: float) -> float:
-            estimate = torch.as_tensor(solve(setting, y, noise))
-            return float(((estimate - x).square().sum(1) / x.square().sum(1)).mean())
+            return float(nmse(torch.as_tensor(solve(setting, y, noise)), x).mean())
 
         return partial(solve, min(settings, key=error))
 

@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from peers import peers
+from pretrained import decibels, nmse, oracle
 from threadpoolctl import threadpool_limits
 
 import unfolded_sbl as usbl
@@ -96,7 +97,6 @@ def against_the_peers(samples: Samples, plot: Path) -> None:
     for name, (solve, count) in methods.items():
         many, one = (y[:count], noise[:count]), [(y[i : i + 1], noise[i : i + 1]) for i in range(8)]
         estimate = torch.as_tensor(np.asarray(solve(*many)))
-        error = ((estimate - x[:count]).square().sum(1) / x[:count].square().sum(1)).mean()
         calls = {
             "batch": lambda solve=solve, many=many: solve(*many),
             "alone": lambda solve=solve, one=one: [solve(*each) for each in one],
@@ -107,14 +107,13 @@ def against_the_peers(samples: Samples, plot: Path) -> None:
             with threadpool_limits(threads, "blas"):
                 runs.append(seconds(calls, rounds=5 if name in ours else 2 if count > 100 else 1))
         batch, alone = (1e3 * min(run[key] for run in runs) for key in calls)
-        points[name] = (batch / len(estimate), 10 * float(error.log10()))
+        points[name] = (batch / len(estimate), decibels(nmse(estimate, x[:count])))
         print(
             f"  {name:34}{len(estimate):8}{points[name][1]:10.1f}{points[name][0]:13.3f}"
             f"{alone / len(one):10.2f}",
             flush=True,
         )
-    oracle = usbl.baselines.support_oracle(A, y, x != 0, noise).x
-    bound = 10 * float(((oracle - x).square().sum(1) / x.square().sum(1)).mean().log10())
+    bound = decibels(nmse(oracle(samples), x))
     print(f"  {'support oracle':34}{len(y):8}{bound:10.1f}")
     draw(points, set(ours), bound, plot)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 # Line 13, the paper's digamma iteration, or a fixed value.
 EpsilonRule = Literal["closed_form", "iterative"] | float
+PAPERS_START = 0.001
 
 
 def require_rule(rule: EpsilonRule) -> EpsilonRule:
@@ -19,7 +20,7 @@ def require_rule(rule: EpsilonRule) -> EpsilonRule:
 
 
 def first_epsilon(rule: EpsilonRule) -> float:
-    return 0.001 if isinstance(rule, str) else rule
+    return PAPERS_START if isinstance(rule, str) else rule
 
 
 def next_epsilon(rule: EpsilonRule, gamma: Tensor, epsilon: Tensor) -> Tensor:

@@ -32,8 +32,7 @@ def iterate(
 
     `problem` is a named tuple too. Its tensors have the batch first; the rest is passed along.
     """
-    if not hasattr(max_iter, "__index__") or max_iter < 1:
-        raise ValueError(f"max_iter must be a whole number of at least 1, not {max_iter!r}")
+    require_count(max_iter, "max_iter")
     if not 0 <= tol < math.inf:
         raise ValueError(f"tol must be a finite number of at least 0, not {tol!r}")
     final = _map(state, lambda field: field.new_empty(field.shape))
@@ -52,6 +51,11 @@ def iterate(
                 target[done] = field[~going]
             state, problem, running = _keep(state, going), _keep(problem, going), running[going]
     return final, iterations, status_of(final.change, tol)
+
+
+def require_count(count: int, name: str) -> None:
+    if not hasattr(count, "__index__") or count < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {count!r}")
 
 
 def status_of(change: Tensor, tol: float = TOLERANCE) -> Tensor:

@@ -16,7 +16,7 @@ from unfolded_sbl.closed_forms import rank_one_answer
 from unfolded_sbl.corrections import CORRECTIONS
 from unfolded_sbl.epsilon import EpsilonRule, first_epsilon, require_rule
 from unfolded_sbl.layer import UTAMPSBLLayer
-from unfolded_sbl.loop import status_of
+from unfolded_sbl.loop import require_count, status_of
 from unfolded_sbl.operators import Operator, as_operator
 from unfolded_sbl.problem import Problem, State, warn_unless_unit_scale
 from unfolded_sbl.result import Result
@@ -51,8 +51,7 @@ class UnfoldedSBL(nn.Module):
         checkpointing: bool = False,
     ) -> None:
         super().__init__()
-        if not hasattr(num_layers, "__index__") or num_layers < 1:
-            raise ValueError(f"num_layers must be a whole number of at least 1, not {num_layers!r}")
+        require_count(num_layers, "num_layers")
         self.learn = tuple(dict.fromkeys([learn] if isinstance(learn, str) else learn))
         if unknown := [name for name in self.learn if name not in CORRECTIONS]:
             raise ValueError(f"cannot learn {unknown[0]!r}; choose from {', '.join(CORRECTIONS)}")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.batch import Batch, warn
+from unfolded_sbl.epsilon import PAPERS_START
 from unfolded_sbl.operators import Transform
 from unfolded_sbl.result import Result, Stage, Status
 from unfolded_sbl.tensors import abs2, is_concrete, safe_norm
@@ -54,7 +55,7 @@ class Problem(NamedTuple):
             noise = (noise / scale / scale).clamp(floor, 1 / floor)
         return cls(transform, r, outside.mean(1, keepdim=True), floor, scale, noise)
 
-    def start(self, epsilon: float = 0.001) -> State:
+    def start(self, epsilon: float = PAPERS_START) -> State:
         """The paper's start values."""
         B, L, _ = self.r.shape
         N = self.transform.shape[1]
@@ -79,18 +80,23 @@ class Problem(NamedTuple):
         """What to multiply x by to return to the user's units."""
         return self.scale / self.transform.column_norms
 
+    @property
+    def y_energy(self) -> Tensor:
+        """‖y‖², averaged over joint samples."""
+        return energy(self.r) + self.outside
+
     def misfit(self, x: Tensor) -> Tensor:
         """‖y − Ax‖², averaged over joint samples."""
         return energy(self.r - self.transform.forward(x)) + self.outside
 
     def blown_up(self, x: Tensor) -> Tensor:
         """Whether x is NaN, or 100,000 times the size that y calls for. False for a NaN in y."""
-        size = (energy(self.r) + self.outside) / self.transform.spectrum.mean()
+        size = self.y_energy / self.transform.spectrum.mean()
         return ~(energy(x) <= 1e10 * size) & size.isfinite()
 
     def result(self, state: State, iterations: Tensor, status: Tensor) -> Result:
         """`state` in the user's units. An x that fits y far worse than zero does has diverged."""
-        total = energy(self.r) + self.outside
+        total = self.y_energy
         # Weighted, or one huge singular value would turn a small error in x into a large misfit.
         weight = (state.tau_x * self.transform.spectrum + state.noise_variance).rsqrt()
         misfit = energy(weight * (self.r - self.transform.forward(state.x)))

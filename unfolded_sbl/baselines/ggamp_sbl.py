@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_sbl.baselines.denoising import relative_change
 from unfolded_sbl.baselines.untransformed import Untransformed, untransformed
 from unfolded_sbl.batch import Batch
-from unfolded_sbl.loop import TOLERANCE, iterate
+from unfolded_sbl.loop import TOLERANCE, iterate, require_count
 from unfolded_sbl.operators import Operator
 from unfolded_sbl.problem import Problem, State, warn_unless_unit_scale
 from unfolded_sbl.result import Result
@@ -59,8 +59,7 @@ def ggamp_sbl(
     """
     if not 0 < damping <= 1:
         raise ValueError(f"damping must be above 0 and at most 1, not {damping}")
-    if not hasattr(max_e_steps, "__index__") or max_e_steps < 1:
-        raise ValueError(f"max_e_steps must be a whole number of at least 1, not {max_e_steps!r}")
+    require_count(max_e_steps, "max_e_steps")
     batch = untransformed(Batch.of(A, y, noise_variance=noise_variance))
     if not normalize:
         warn_unless_unit_scale(batch)

@@ -1,14 +1,14 @@
 """The measurements as numbers: a CSV row for each point, and tables to judge the claims by."""
 
 import csv
-import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from statistics import fmean, median
 from typing import NamedTuple
 
 from unfolded_sbl.evaluation.reproduce_plan import FIGURES, METHODS
 from unfolded_sbl.evaluation.reproduce_sweep import Measurement, Measurements
+from unfolded_sbl.evaluation.scores import decibels
 from unfolded_sbl.io import atomic_path
 from unfolded_sbl.synthetic import FAMILIES
 
@@ -32,10 +32,10 @@ class Point(NamedTuple):
     @classmethod
     def of(cls, matrices: list[Measurement]) -> "Point":
         errors = [error for each in matrices for error in each.errors]
-        nmses = [_decibels(each.errors) for each in matrices]
+        nmses = [decibels(fmean(each.errors)) for each in matrices]
         seconds = [each.setup_seconds + each.solve_seconds for each in matrices]
         return cls(
-            nmse_db=_decibels(errors),
+            nmse_db=decibels(fmean(errors)),
             nmse_db_min=min(nmses),
             nmse_db_max=max(nmses),
             seconds=fmean(seconds),
@@ -156,7 +156,3 @@ def _table(caption: str, header: list[str], body: Sequence[list[str]]) -> str:
         for row in (header, ["-" * width for width in widths], *body)
     ]
     return "\n".join([caption, "", *lines, ""])
-
-
-def _decibels(errors: Iterable[float]) -> float:
-    return 10 * math.log10(max(fmean(errors), 1e-30))

@@ -41,7 +41,7 @@ def nmse(estimate: Tensor, x: Tensor) -> Tensor:
     return abs2((estimate - x) * (1 / safe_norm(x, (1, 2)))).sum((1, 2))
 
 
-def decibels(ratio: Tensor) -> float:
+def decibels(ratio: Tensor | float) -> float:
     return 10 * math.log10(max(float(ratio), 1e-30))
 
 

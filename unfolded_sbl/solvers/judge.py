@@ -31,14 +31,14 @@ def is_sound(problem: Problem, state: State) -> Tensor:
     # The last step was small beside the error that is claimed.
     settled = state.change * energy(state.x) <= 1e-2 * error + rounding
     # That error and the noise explain the residual, and no column is left in it.
-    fits = misfit <= 1.5 * (M * noise_variance + error).minimum(_total(problem)) + rounding
+    fits = misfit <= 1.5 * (M * noise_variance + error).minimum(problem.y_energy) + rounding
     # A direction that all columns share is turned down, since it says nothing about any one.
     weight = (4 * Phi.spectrum.mean() / Phi.spectrum).clamp(max=1).sqrt()
     leftover = power(Phi.adjoint(weight * residual)).amax(-1, keepdim=True)
     complete = leftover <= chance * misfit / M + rounding
     # Many faint entries can fit noise, so some entry must stand out, or else y be called noise.
     stands_out = power(state.q).amax(-1, keepdim=True) > chance * state.tau_q
-    called_noise = (M * noise_variance / _total(problem)).log().abs() < 0.3
+    called_noise = (M * noise_variance / problem.y_energy).log().abs() < 0.3
 
     sound = (settled & fits & complete & (stands_out | called_noise)).flatten()
     sound &= min(M, N) >= TINY
@@ -64,11 +64,7 @@ def clear_entries(state: State) -> Tensor:
 
 def _is_blank(problem: Problem) -> Tensor:
     """Where y is zero, and so is x."""
-    return (_total(problem) == 0).flatten()
-
-
-def _total(problem: Problem) -> Tensor:
-    return energy(problem.r) + problem.outside
+    return (problem.y_energy == 0).flatten()
 
 
 def _highest_by_chance(x: Tensor) -> float:
