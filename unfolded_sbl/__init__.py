@@ -6,6 +6,8 @@ from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.result import Result, Stage, Status
 from unfolded_sbl.solvers import recover, utamp_sbl
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Result",
     "Stage",

@@ -1,6 +1,8 @@
 """Users' arrays as tensors, and the dtype rules that the whole package shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from numbers import Complex, Real
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-# A tensor, a NumPy array, a SciPy sparse matrix or nested lists.
+# A tensor, a NumPy array, a data frame, a SciPy sparse matrix or nested lists.
 ArrayLike = Any
 
 COMPLEX_OF = {torch.float32: torch.complex64, torch.float64: torch.complex128}
@@ -24,21 +26,53 @@ def as_tensor(values: ArrayLike, name: str) -> Tensor:
 
 
 def _as_array(values: ArrayLike, name: str) -> np.ndarray:
-    if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries; fill them or leave them out")
+    if _has_masked_entries(values):
+        raise ValueError(
+            f"{name} has masked entries, and its mask cannot be honoured here; "
+            "fill them or leave them out"
+        )
     try:
         array = values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype == object:
+        array = _from_objects(array, name)
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must hold numbers, but its dtype is {array.dtype}")
     if array.dtype.kind == "c":
         dtype = "complex64" if array.itemsize <= 8 else "complex128"
     else:
         dtype = "float32" if array.dtype.kind == "f" and array.itemsize <= 4 else "float64"
-    # torch takes neither read-only memory nor negative strides.
-    usable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
+    # torch needs memory that is writeable and aligned, and that it can step through by entries.
+    by_entries = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    usable = array.flags.writeable and array.flags.aligned and by_entries
     return array.astype(dtype, copy=not usable)
+
+
+def _has_masked_entries(values: ArrayLike) -> bool:
+    """At any depth: NumPy drops the masks of arrays that it finds in a list."""
+    if np.ma.is_masked(values):
+        return True
+    if isinstance(values, np.ndarray) and values.dtype == object:
+        values = values.ravel().tolist()
+    if not isinstance(values, Sequence) or isinstance(values, str | memoryview):
+        return False
+    nested = any(issubclass(kind, Sequence | np.ndarray) for kind in set(map(type, values)))
+    return nested and any(map(_has_masked_entries, values))
+
+
+def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+    """A data frame with boolean or nullable columns arrives as Python objects. Text stays text."""
+    kinds = set(map(type, array.flat))
+    others = {kind for kind in kinds if not issubclass(kind, Complex | Decimal | np.bool_)}
+    if others:
+        place, value = next(entry for entry in np.ndenumerate(array) if type(entry[1]) in others)
+        raise ValueError(
+            f"{name} must hold numbers, but {name}{list(place)} is {value!r:.40}; "
+            "fill or leave out what is missing, and convert text"
+        )
+    is_complex = any(issubclass(kind, Complex) and not issubclass(kind, Real) for kind in kinds)
+    return array.astype(complex if is_complex else float)
 
 
 def precision_of(*dtypes: torch.dtype) -> torch.dtype:
@@ -49,6 +83,15 @@ def precision_of(*dtypes: torch.dtype) -> torch.dtype:
 
 def dtype_of(precision: torch.dtype, is_complex: bool) -> torch.dtype:
     return COMPLEX_OF[precision] if is_complex else precision
+
+
+def in_double(tensor: Tensor) -> Tensor:
+    """`tensor` in double precision: on its device, or on the CPU if that has none, as MPS."""
+    try:
+        tensor.new_zeros(1, dtype=torch.float64)
+    except (TypeError, RuntimeError):
+        tensor = tensor.cpu()
+    return tensor.to(dtype_of(torch.float64, tensor.is_complex()))
 
 
 def keeping_field(cast: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

@@ -5,7 +5,7 @@ import torch
 from unfolded_sbl.batch import Batch
 from unfolded_sbl.operators import Operator
 from unfolded_sbl.result import Result, Stage, Status
-from unfolded_sbl.tensors import ArrayLike, as_tensor, dtype_of
+from unfolded_sbl.tensors import ArrayLike, as_tensor, dtype_of, in_double
 
 
 def support_oracle(
@@ -20,7 +20,9 @@ def support_oracle(
     `support` is a mask, `(N,)` or one per sample. `signal_variance=math.inf` gives least squares.
     """
     batch = Batch.of(A, y, noise_variance=noise_variance)
-    mask = as_tensor(support, "support").to(batch.y.device) != 0
+    matrix = in_double(batch.operator.matrix().detach())
+    matrix = matrix.to(dtype_of(matrix.real.dtype, batch.y.is_complex()))
+    mask = (as_tensor(support, "support") != 0).to(matrix.device)
     shape = (*batch.sample_shape, batch.operator.shape[1])
     try:
         masks = iter(mask.broadcast_to(shape).reshape(-1, shape[-1]))
@@ -30,24 +32,23 @@ def support_oracle(
         ) from None
     if noise_variance is None or not signal_variance > 0:
         raise ValueError("the oracle needs a noise_variance, and a signal_variance above 0")
-    double = dtype_of(torch.float64, batch.y.is_complex())
-    matrix = batch.operator.matrix().detach().to(double)
 
     def solve_tile(tile: Batch) -> Result:
         assert tile.noise_variance is not None
-        x = tile.y.new_zeros(len(tile.y), 1, shape[-1])
+        y, noises = in_double(tile.y), in_double(tile.noise_variance).flatten()
+        x = y.new_zeros(len(y), 1, shape[-1])
         variance, precision = torch.zeros_like(x.real), torch.full_like(x.real, torch.inf)
-        for i, (sample, noise, kept) in enumerate(
-            zip(tile.y, tile.noise_variance.flatten(), masks)
-        ):
+        for i, (sample, noise, kept) in enumerate(zip(y, noises, masks)):
             columns = matrix[:, kept]
             gram = columns.mH @ columns
             gram.diagonal().add_(noise / signal_variance)
             factor, singular = torch.linalg.cholesky_ex(gram)
             inverse = torch.linalg.pinv(gram) if singular else torch.cholesky_inverse(factor)
-            x[i, 0, kept] = (inverse @ (columns.mH @ sample[0].to(double))).to(x.dtype)
-            variance[i, 0, kept] = (noise * inverse.diagonal().real).to(variance.dtype)
+            x[i, 0, kept] = inverse @ (columns.mH @ sample[0])
+            variance[i, 0, kept] = noise * inverse.diagonal().real
             precision[i, 0, kept] = 1 / signal_variance
+        x = x.to(tile.y.dtype).to(tile.y.device)
+        variance, precision = (part.to(x.real.dtype).to(x.device) for part in (variance, precision))
         zero = torch.zeros_like(tile.noise_variance)
         status, stage = zero.long() + Status.CONVERGED, zero.long() + Stage.MESSAGE_PASSING
         return Result(x, variance, precision, tile.noise_variance, zero, zero.long(), status, stage)

@@ -17,7 +17,7 @@ from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.problem import Problem, State
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.solvers import utamp_sbl
-from unfolded_sbl.tensors import abs2, safe_norm
+from unfolded_sbl.tensors import abs2, in_double, safe_norm
 
 LEARNED, UNTRAINED, CONVERGED, ORACLE = "learned", "untrained", "converged", "oracle"
 
@@ -91,7 +91,7 @@ def _converge(net: UnfoldedSBL, trial: Trial) -> Result:
 
 def _oracle(trial: Trial) -> Result:
     support = trial.x != 0
-    power = float(trial.x[support].abs().double().square().mean())
+    power = float(in_double(trial.x[support].abs()).square().mean())
     return support_oracle(trial.operator, trial.y, support, trial.noise_variance, power)
 
 
@@ -116,7 +116,7 @@ def _score(solve: Callable[[Trial], Result], trials: Sequence[Trial]) -> Score:
         nmse_db=decibels(errors.mean()),
         median_db=decibels(errors.median()),
         diverged=int((status == Status.DIVERGED).sum()),
-        iterations=float(iterations.double().mean()),
+        iterations=float(in_double(iterations).mean()),
         seconds_per_signal=seconds / len(status),
         example=results[0].x[0, 0].cpu(),
     )

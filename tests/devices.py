@@ -1,0 +1,55 @@
+"""A stand-in for an accelerator without double precision, such as Apple's MPS.
+
+It borrows the name of the meta device, and computes on the CPU behind it.
+"""
+
+from contextlib import contextmanager, nullcontext
+from unittest import mock
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+DEVICE = torch.device("meta")
+
+
+class OnDevice(torch.Tensor):
+    is_meta = False
+
+    def __new__(cls, values):
+        if values.dtype in (torch.float64, torch.complex128):
+            raise TypeError("this device has no float64")
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls, values.shape, values.stride(), dtype=values.dtype, device=DEVICE
+        )
+        tensor.values_on_cpu = values
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, arguments=(), options=None):
+        raise RuntimeError("use this tensor inside `with single_precision_device()`")
+
+
+@contextmanager
+def single_precision_device():
+    """Inside this block, `tensor.to(DEVICE)` moves to the stand-in."""
+    no_autocast = mock.patch.object(torch, "autocast", lambda *_, **__: nullcontext())
+    with no_autocast, _Dispatch():  # the meta device has no autocast to turn off
+        yield
+
+
+class _Dispatch(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        options = dict(options or {})
+        tensors = [leaf for leaf in tree_leaves((arguments, options)) if torch.is_tensor(leaf)]
+        places = {isinstance(t, OnDevice) for t in tensors if t.ndim or isinstance(t, OnDevice)}
+        if len(places) > 1 and function is not torch.ops.aten.copy_.default:
+            raise RuntimeError(f"{function} got tensors on two devices")
+        stays = True in places
+        if options.get("device") is not None:
+            stays, options["device"] = options["device"] == DEVICE, torch.device("cpu")
+        plain, options = tree_map_only(OnDevice, lambda t: t.values_on_cpu, (arguments, options))
+        result = function(*plain, **options)
+        if plain and result is plain[0]:
+            return arguments[0]
+        return tree_map_only(torch.Tensor, OnDevice, result) if stays else result
