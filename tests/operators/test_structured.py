@@ -56,6 +56,7 @@ def test_equal_to_dense(case, is_complex):
     y = x @ A.T + 0.01 * normal(3, len(A))
     assert relative_error(operator(x), x @ A.T) < 1e-12
     assert relative_error(operator.matrix(), A) < 1e-6
+    assert relative_error(operator.adjoint(y), y @ A.conj()) < 1e-12
     for normalize in (False, True):
         ours, dense = (usbl.utamp_sbl(each, y, 15, 0, normalize) for each in (operator, A))
         assert ours.x.dtype == y.dtype

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
-import psutil
 import torch
 from torch import Tensor, nn
 
+from unfolded_sbl.operators.layout import Layout
+from unfolded_sbl.operators.platform import full_precision, require_memory
 from unfolded_sbl.tensors import (
     ArrayLike,
     as_tensor,
@@ -70,6 +71,9 @@ class Operator(nn.Module, ABC):
     is followed instead: it receives gradients, and is factorised again whenever it has changed.
     """
 
+    layout: Layout | None = None  # where the entries of x lie, if the operator knows
+    __array_ufunc__ = None  # so that NumPy leaves `array @ operator` to us
+
     def __init__(self, shape: tuple[int, int], values: Tensor) -> None:
         """`values` is the one tensor that defines the map: a matrix, or a kernel."""
         super().__init__()
@@ -89,38 +93,78 @@ class Operator(nn.Module, ABC):
     def factorise(self, values: Tensor, normalize: bool) -> Transform:
         """The transform of `A`, or with `normalize` of `A` with unit-norm columns."""
 
+    def multiply_adjoint(self, values: Tensor, y: Tensor) -> Tensor:
+        """`Aᴴy`. Unless a subclass knows better it is `ΦᴴUᴴy`, at the price of a factorisation."""
+        transform = self.transform(precision_of(y.dtype), normalize=False)
+        y = y.to(torch.promote_types(y.dtype, values.dtype))
+        return transform.adjoint(transform.rotate(y)[0])
+
+    @property
+    def has_transform(self) -> bool:
+        """Whether `transform` is affordable. Asking costs nothing."""
+        return True
+
     def forward(self, x: ArrayLike) -> Tensor:
-        x = as_tensor(x, "x").to(self.device)
-        if x.shape[-1:] != self.shape[1:]:
-            raise ValueError(f"x has shape {tuple(x.shape)} but A has {self.shape[1]} columns")
-        precision = precision_of(self.dtype, x.dtype)
-        return self.multiply(self._values_in(precision), x.to(dtype_of(precision, x.is_complex())))
+        return self.multiply(*self._operands(x, "x", self.shape[1], "columns"))
+
+    def adjoint(self, y: ArrayLike) -> Tensor:
+        """`Aᴴy` along the last axis."""
+        return self.multiply_adjoint(*self._operands(y, "y", self.shape[0], "rows"))
+
+    def __matmul__(self, other: "ArrayLike | Operator") -> Any:
+        """The product as an operator, which is never formed. With a vector, `A x`."""
+        from unfolded_sbl.operators.product import Product  # it builds on this module
+
+        return self(other) if getattr(other, "ndim", 2) == 1 else Product(self, other)
+
+    def __rmatmul__(self, other: ArrayLike) -> "Operator":
+        from unfolded_sbl.operators.product import Product
+
+        return Product(other, self)
 
     def matrix(self) -> Tensor:
         """`A` written out in full."""
         require_memory((max(self.shape), self.shape[1]), self.dtype.itemsize)
-        return self(torch.eye(self.shape[1], device=self.device)).T
+        return self(torch.eye(self.shape[1], dtype=precision_of(self.dtype), device=self.device)).T
 
     def transform(self, precision: torch.dtype, normalize: bool) -> Transform:
         """The factorisation, made on first use and kept while `A` stays the same."""
         if self.followed:
             if not is_concrete(self.values):
-                return self.factorise(self._values_in(precision), normalize)
-            require_finite(self.values, "A")
-            if self.values.requires_grad and torch.is_grad_enabled():
-                return self.factorise(self._values_in(precision), normalize)
+                return self._factorise_now(precision, normalize)
+            now = self._fingerprint()
+            require_finite(now, "A")
+            if now.requires_grad and torch.is_grad_enabled():
+                return self._factorise_now(precision, normalize)
             # Compare contents: a write through `.data` leaves no other trace.
-            if self._factorised_values is None or not self._factorised_values.equal(self.values):
-                self._transforms, self._factorised_values = {}, _copy(self.values)
+            if self._factorised_values is None or not self._factorised_values.equal(now):
+                self._transforms, self._factorised_values = {}, _copy(now)
         key = (precision, normalize)
         if key in self._transforms:
             return self._transforms[key]
         if not is_concrete(self.values):
-            return self.factorise(self._values_in(precision), normalize)
+            return self._factorise_now(precision, normalize)
         # What is kept must serve later calls too, whatever mode this one is in.
-        with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+        with torch.inference_mode(False), torch.no_grad(), full_precision(self.device):
             transform = self.factorise(self._values_in(precision).detach(), normalize)
         return self._transforms.setdefault(key, transform)
+
+    def _factorise_now(self, precision: torch.dtype, normalize: bool) -> Transform:
+        if torch.compiler.is_compiling():  # a graph cannot hold the backends' switches
+            return self.factorise(self._values_in(precision), normalize)
+        with full_precision(self.device):
+            return self.factorise(self._values_in(precision), normalize)
+
+    def _fingerprint(self) -> Tensor:
+        """A tensor that changes whenever `A` does, and requires a gradient if `A` does."""
+        return self.values
+
+    def _operands(self, given: ArrayLike, name: str, size: int, axis: str) -> tuple[Tensor, Tensor]:
+        tensor = as_tensor(given, name).to(self.device)
+        if tensor.shape[-1:] != (size,):
+            raise ValueError(f"{name} has shape {tuple(tensor.shape)} but A has {size} {axis}")
+        precision = precision_of(self.dtype, tensor.dtype)
+        return self._values_in(precision), tensor.to(dtype_of(precision, tensor.is_complex()))
 
     def _values_in(self, precision: torch.dtype) -> Tensor:
         return self.values.to(self.device, dtype_of(precision, self.values.is_complex()))
@@ -132,6 +176,18 @@ class Operator(nn.Module, ABC):
             self.dtype, self.device = target.dtype, target.device
             self._transforms, self._factorised_values = {}, None
         return super()._apply(cast, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # `map_location` moves tensors only, so the device travels as one.
+        return super().__getstate__() | {"_on_device": torch.empty(0, device=self.device)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        marker = state.pop("_on_device", None)
+        super().__setstate__(state)
+        if marker is None:  # pickled by release 0.1
+            spectra = (transform.spectrum for transform in self._transforms.values())
+            marker = next(spectra, self.values)
+        self.device = marker.device
 
     def extra_repr(self) -> str:
         return f"{self.shape[0]}×{self.shape[1]}, {self.dtype}"
@@ -155,15 +211,3 @@ def defining_values(values: ArrayLike, name: str, ranks: tuple[int, ...]) -> Ten
         if not tensor.any():
             raise ValueError(f"{name} is all zero, so y says nothing about x")
     return values if isinstance(values, nn.Parameter) else tensor
-
-
-def require_memory(shape: tuple[int, ...], itemsize: int) -> None:
-    """Refuse a dense matrix whose copies and SVD workspace would not fit in memory."""
-    needed = itemsize * (5 * shape[0] * shape[1] + 5 * min(shape) ** 2)
-    limit = psutil.virtual_memory().total
-    if needed > limit:
-        raise ValueError(
-            f"a dense {shape[0]}×{shape[1]} matrix needs about {needed / 1e9:,.0f} GB of memory, "
-            f"and the limit here is {limit / 1e9:,.0f} GB; if A has structure, use "
-            "operators.Convolution, operators.PartialFourier or operators.Kronecker"
-        )

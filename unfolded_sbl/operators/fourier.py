@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.fft import fftn, ifftn
 
 from unfolded_sbl.operators.base import Operator, Transform, defining_values
+from unfolded_sbl.operators.layout import Layout
 from unfolded_sbl.tensors import ArrayLike, abs2, safe_norm
 
 
@@ -22,6 +23,10 @@ class Convolution(Operator):
     def multiply(self, values: Tensor, x: Tensor) -> Tensor:
         y = _unitary(ifftn, fftn(values).flatten() * _unitary(fftn, x, values.shape), values.shape)
         return y if values.is_complex() or x.is_complex() else y.real
+
+    def multiply_adjoint(self, values: Tensor, y: Tensor) -> Tensor:
+        axes = tuple(range(values.ndim))
+        return self.multiply(values.flip(axes).roll((1,) * values.ndim, axes).conj(), y)
 
     def factorise(self, values: Tensor, normalize: bool) -> Transform:
         return _ConvolutionTransform(values, normalize)
@@ -58,18 +63,21 @@ class PartialFourier(Operator):
     """
 
     def __init__(self, n: int | Sequence[int], rows: ArrayLike) -> None:
-        grid = np.atleast_1d(n)
-        if grid.dtype.kind not in "iu" or grid.ndim != 1 or grid.min() < 1:
-            raise ValueError(f"n must be a positive length or a shape, but is {n!r}")
-        indices = _row_indices(rows, int(grid.prod()))
+        (grid,) = Layout.of(n, "n").bands
+        indices = _row_indices(rows, math.prod(grid))
         device = rows.device if isinstance(rows, Tensor) else None
         # The DFT has no values of its own: this unit gain carries the dtype and the device.
         gain = torch.ones(1, dtype=torch.complex64, device=device)
-        super().__init__((len(indices), int(grid.prod())), gain)
-        self.grid, self.rows = tuple(grid.tolist()), indices
+        super().__init__((len(indices), math.prod(grid)), gain)
+        self.grid, self.rows = grid, indices
 
     def multiply(self, values: Tensor, x: Tensor) -> Tensor:
-        return self.factorise(values, normalize=False).forward(x)
+        return _unitary(fftn, x, self.grid).index_select(-1, self.rows.to(x.device))
+
+    def multiply_adjoint(self, values: Tensor, y: Tensor) -> Tensor:
+        full = y.new_zeros(*y.shape[:-1], self.shape[1])
+        full[..., self.rows.to(y.device)] = y
+        return _unitary(ifftn, full, self.grid)
 
     def factorise(self, values: Tensor, normalize: bool) -> Transform:
         M, N = self.shape

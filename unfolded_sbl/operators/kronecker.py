@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.operators.base import Operator, Transform
-from unfolded_sbl.operators.dense import as_operator
+from unfolded_sbl.operators.convert import as_operator
 from unfolded_sbl.tensors import ArrayLike
 
 Map = Callable[[Tensor], Tensor]
@@ -28,6 +28,13 @@ class Kronecker(Operator):
 
     def multiply(self, values: Tensor, x: Tensor) -> Tensor:
         return _along_both(self.first, self.second, x, self.second.shape[1])
+
+    def multiply_adjoint(self, values: Tensor, y: Tensor) -> Tensor:
+        return _along_both(self.first.adjoint, self.second.adjoint, y, self.second.shape[0])
+
+    @property
+    def has_transform(self) -> bool:
+        return self.first.has_transform and self.second.has_transform
 
     def factorise(self, values: Tensor, normalize: bool) -> Transform:
         return self.transform(values.real.dtype, normalize)

@@ -1,0 +1,118 @@
+"""Where the entries of x lie: on one grid, or in the sub-bands of a basis."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+class Layout(NamedTuple):
+    """Bands that lie one after the other in x, each flattened row by row.
+
+    The methods map real tensors `(..., N)` to `(..., N)`, and are differentiable.
+    """
+
+    bands: tuple[tuple[int, ...], ...]  # the shape of each
+    parents: tuple[int | None, ...] = ()  # for each, the band of its kind that is twice as coarse
+
+    @classmethod
+    def of(cls, grid: int | Sequence[int], name: str = "grid") -> "Layout":
+        """One band of shape `grid`."""
+        sides = np.atleast_1d(grid)
+        if sides.dtype.kind not in "iu" or sides.ndim != 1 or sides.min() < 1:
+            raise ValueError(f"{name} must be a positive length or a shape, but is {grid!r}")
+        return cls((tuple(sides.tolist()),))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(band) for band in self.bands)
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes along which entries have neighbours."""
+        return max(1, *(sum(side > 1 for side in band) for band in self.bands))
+
+    def split(self, values: Tensor) -> list[Tensor]:
+        """A view of each band, in its shape."""
+        parts = values.split([math.prod(band) for band in self.bands], -1)
+        return [part.unflatten(-1, band) for part, band in zip(parts, self.bands)]
+
+    def local_mean(self, values: Tensor, radius: int, include_self: bool = True) -> Tensor:
+        """The mean over the entries of the same band that are within `radius` along every axis.
+
+        The box ends at the band's edge. Where it is empty, the mean is 0.
+        """
+
+        def mean(bands: Tensor, ndim: int) -> Tensor:
+            count = bands.new_ones(())
+            for side in bands.shape[-ndim:]:
+                before = torch.arange(side, device=bands.device).clamp(max=radius)
+                count = count[..., None] * (before + 1 + before.flip(0))
+            # Only sums of neighbours: a difference would lose a faint entry beside a huge one.
+            box, others = bands, None
+            for axis in range(-ndim, 0):
+                beside = _sum_beside(box, axis, radius)
+                if include_self or axis < -1:
+                    box = box + beside
+                if not include_self:
+                    others = beside if others is None else others + beside
+            return box / count if others is None else others / (count - 1).clamp(min=1)
+
+        return self._by_band(mean, values)
+
+    def band_mean(self, values: Tensor) -> Tensor:
+        """The mean over each entry's whole band."""
+
+        def mean(bands: Tensor, ndim: int) -> Tensor:
+            return bands.mean(tuple(range(-ndim, 0)), keepdim=True).expand_as(bands)
+
+        return self._by_band(mean, values)
+
+    def of_parent(self, values: Tensor) -> Tensor:
+        """The value at each entry's parent, or its own where it has none.
+
+        `of_parent(torch.arange(N))` is therefore each parent's index.
+        """
+        bands, parts = self.split(values), []
+        for band, shape, parent in zip(bands, self.bands, self.parents or [None] * len(bands)):
+            if parent is not None:
+                band = bands[parent]
+                for axis, side in enumerate(shape, -len(shape)):
+                    halved = torch.arange(side, device=band.device) // 2
+                    band = band.index_select(axis, halved.clamp(max=band.shape[axis] - 1))
+            parts.append(band.flatten(-len(shape)))
+        return torch.cat(parts, -1)
+
+    def _by_band(self, function: Callable[[Tensor, int], Tensor], values: Tensor) -> Tensor:
+        """`function` of each run of bands of one shape, stacked as `(..., bands, *shape)`."""
+        runs = [(len(list(run)), *shape) for shape, run in groupby(self.bands)]
+        parts = [
+            function(part.unflatten(-1, run), len(run) - 1).flatten(-len(run))
+            for part, run in zip(values.split([math.prod(run) for run in runs], -1), runs)
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+
+def _sum_beside(values: Tensor, axis: int, radius: int) -> Tensor:
+    """The sum of the `radius` entries on either side of each, in about log(radius) additions."""
+    n = values.shape[axis]
+    radius = min(radius, n - 1)
+    if radius < 1:
+        return torch.zeros_like(values)
+    padded = pad(values, (0, 0) * (-axis - 1) + (radius, radius))
+
+    def shifted_sum(first: Tensor, second: Tensor, shift: int) -> Tensor:
+        length = second.shape[axis] - shift
+        return first.narrow(axis, 0, length) + second.narrow(axis, shift, length)
+
+    runs, length = padded, 1  # the sum of `length` entries, from each position on
+    for digit in f"{radius:b}"[1:]:
+        runs, length = shifted_sum(runs, runs, length), 2 * length
+        if digit == "1":
+            runs, length = shifted_sum(runs, padded, length), length + 1
+    return shifted_sum(runs, runs, radius + 1)

@@ -1,0 +1,159 @@
+"""The periodic wavelet basis, in any number of dimensions.
+
+One level filters along each axis in turn, and leaves averages at even positions and details at odd
+ones. The last sample of an odd length is carried over as an average, so every size is orthonormal.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_sbl.operators.basis import Basis
+from unfolded_sbl.operators.layout import Layout
+
+# Samples that one small matrix filters at once. Products run several times as fast as convolutions.
+BLOCK = 32
+# An axis up to this length takes one matrix, which costs less than cutting it into blocks.
+SHORT = 128
+
+Filters = tuple[tuple[float, ...], tuple[float, ...]]  # low-pass and high-pass
+
+
+class Wavelet(Basis):
+    """Wavelet coefficients to a signal of this shape. It needs PyWavelets, for the filters.
+
+    x holds the coarsest averages, then the details from coarse to fine: `layout.split(x)`. Where
+    the sides halve evenly, it is `pywt.ravel_coeffs` of `wavedecn(mode="periodization")`.
+
+    Args:
+        shape: A length, or the shape of an image or a volume.
+        wavelet: The name of an orthogonal wavelet, such as "haar", "db4", "sym8" or "coif2".
+        levels: By default, until the longest side is about as short as the filter.
+    """
+
+    def __init__(
+        self, shape: int | Sequence[int], wavelet: str = "db4", levels: int | None = None
+    ) -> None:
+        super().__init__(shape)
+        self.wavelet, self.filters = wavelet, _filters(wavelet)
+        longest = max(self.grid)
+        deepest = (longest - 1).bit_length()
+        if levels is None:
+            levels = min(max((longest // (len(self.filters[0]) - 1)).bit_length() - 1, 1), deepest)
+        elif not isinstance(levels, int | np.integer) or not 0 <= levels <= deepest:
+            raise ValueError(
+                f"levels must be a whole number up to {deepest} for shape {self.grid}, "
+                f"but is {levels!r}"
+            )
+        # From coarse to fine: the shape that each level splits, and where its details lie in it.
+        self.levels: list[tuple[tuple[int, ...], list[tuple[int, ...]]]] = []
+        grid = self.grid
+        for _ in range(levels):
+            self.levels.insert(0, (grid, list(product(*(range(min(n, 2)) for n in grid)))[1:]))
+            grid = _band(grid, (0,) * len(grid))
+        details = [(i, kind) for i, (_, kinds) in enumerate(self.levels) for kind in kinds]
+        position = {detail: index for index, detail in enumerate(details, 1)}
+        self.layout = Layout(
+            bands=(grid, *(_band(self.levels[i][0], kind) for i, kind in details)),
+            parents=(None, *(position.get((i - 1, kind)) for i, kind in details)),
+        )
+
+    def _synthesise(self, x: Tensor) -> Tensor:
+        bands = iter(self.layout.split(x))
+        signal = next(bands)
+        for grid, kinds in self.levels:
+            mixed = x.new_empty(len(x), *grid)
+            mixed[_positions((0,) * len(grid))] = signal
+            for kind in kinds:
+                mixed[_positions(kind)] = next(bands)
+            signal = _filter_all_axes(mixed, self.filters, inverse=True)
+        return signal.flatten(1)
+
+    def _analyse(self, signal: Tensor) -> Tensor:
+        signal = signal.unflatten(-1, self.grid)
+        details: list[Tensor] = []
+        for grid, kinds in reversed(self.levels):
+            mixed = _filter_all_axes(signal, self.filters, inverse=False)
+            details[:0] = [mixed[_positions(kind)].flatten(1) for kind in kinds]
+            signal = mixed[_positions((0,) * len(grid))]
+        return torch.cat([signal.flatten(1), *details], 1)
+
+    def extra_repr(self) -> str:
+        return f"{self.grid}, {self.wavelet!r}, levels={len(self.levels)}"
+
+
+def _band(grid: tuple[int, ...], kind: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of a band. `kind` has 0 for averages and 1 for details, along each axis."""
+    return tuple((n + 1 - odd) // 2 for n, odd in zip(grid, kind))
+
+
+def _positions(kind: tuple[int, ...]) -> tuple[slice, ...]:
+    return slice(None), *(slice(odd, None, 2) for odd in kind)
+
+
+def _filter_all_axes(values: Tensor, filters: Filters, inverse: bool) -> Tensor:
+    shape = values.shape
+    for axis in range(1, len(shape)):
+        lines = values.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
+        values = _filter(lines, filters, inverse)
+    return values.reshape(shape)
+
+
+def _filter(lines: Tensor, filters: Filters, inverse: bool) -> Tensor:
+    """One level along the middle of three axes."""
+    n, reach = lines.shape[1], len(filters[0]) // 2
+    if n <= SHORT:
+        return _times(_level_matrix(filters, n, inverse), lines)
+    # The level's matrix repeats along its diagonal: one block of it serves every window.
+    size = BLOCK + 4 * reach
+    block = _level_matrix(filters, size, inverse)[2 * reach : -2 * reach, reach:-reach]
+    even = n - n % 2
+    wrapped = [lines[:, even - reach : even], lines[:, :even], lines[:, : reach + -even % BLOCK]]
+    windows = torch.cat(wrapped, 1).unfold(1, BLOCK + 2 * reach, BLOCK).mT
+    filtered = _times(block, windows).flatten(1, 2)[:, :even]
+    return torch.cat([filtered, lines[:, even:]], 1) if n % 2 else filtered
+
+
+def _times(matrix: np.ndarray, columns: Tensor) -> Tensor:
+    factor = torch.as_tensor(matrix, dtype=columns.dtype, device=columns.device)
+    if columns.shape[-1] == 1:
+        return (columns[..., 0].contiguous() @ factor.T)[..., None]
+    return torch.bmm(
+        factor.expand(math.prod(columns.shape[:-2]), -1, -1), columns.flatten(0, -3)
+    ).unflatten(0, columns.shape[:-2])
+
+
+@lru_cache(maxsize=128)
+def _level_matrix(filters: Filters, n: int, inverse: bool) -> np.ndarray:
+    """One level on n samples, aligned as in PyWavelets."""
+    even, taps = n - n % 2, len(filters[0])
+    matrix = np.zeros((n, n))
+    matrix[even:, even:] = 1
+    rows = np.arange(0, even, 2)[:, None]
+    for odd, weights in enumerate(filters):
+        np.add.at(
+            matrix, (rows + odd, (rows + taps // 2 - np.arange(taps)) % max(even, 1)), weights
+        )
+    return matrix.T.copy() if inverse else matrix
+
+
+def _filters(name: str) -> Filters:
+    try:
+        import pywt
+    except ImportError as error:
+        raise ImportError(
+            "operators.Wavelet needs PyWavelets: pip install 'unfolded-sbl[wavelets]'"
+        ) from error
+    families = ("haar", "db", "sym", "coif")
+    if name not in [each for family in families for each in pywt.wavelist(family)]:
+        raise ValueError(
+            f"wavelet must name an orthonormal one, but is {name!r}; "
+            "choose haar, db1 to db38, sym2 to sym20, or coif1 to coif17"
+        )
+    wavelet = pywt.Wavelet(name)
+    return tuple(wavelet.dec_lo), tuple(wavelet.dec_hi)
