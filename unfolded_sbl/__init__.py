@@ -5,6 +5,7 @@ from unfolded_sbl.layer import UTAMPSBLLayer
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.result import Result, Stage, Status
 from unfolded_sbl.solvers import recover, utamp_sbl
+from unfolded_sbl.sources import find_sources
 
 __version__ = "0.1.0"
 
@@ -15,6 +16,7 @@ __all__ = [
     "UTAMPSBLLayer",
     "UnfoldedSBL",
     "baselines",
+    "find_sources",
     "operators",
     "recover",
     "utamp_sbl",
