@@ -40,6 +40,18 @@ SPELLINGS = {
     "pandas, filtered": ",a,b,c\n4,0.5,-1.25,3\n9,12,2e-3,-7.75\n",
     "R": '"a" "b" "c"\n"1" 0.5 -1.25 3\n"2" 12 2e-3 -7.75\n',
     "a named index": "index,a,b,c\n1,0.5,-1.25,3\n2,12,2e-3,-7.75\n",
+    "an id from anywhere": "ID,a,b,c\n101,0.5,-1.25,3\n57,12,2e-3,-7.75\n",
+    "an id over numbered columns": "id,0,1,2\n7.0,0.5,-1.25,3\n9.0,12,2e-3,-7.75\n",
+    "an id of codes": "sample_id,a,b,c\n1a,0.5,-1.25,3\n2024-05,12,2e-3,-7.75\n",
+    "an id named in a comment": "# id a b c\n4.0e+00 0.5 -1.25 3\n7.0e+00 12 2e-3 -7.75\n",
+    "pandas, filtered and unnamed": ",0,1,2\n4,0.5,-1.25,3\n9,12,2e-3,-7.75\n",
+    "pandas, saved twice": ",Unnamed: 0,0,1,2\n0,4,0.5,-1.25,3\n1,4,12,2e-3,-7.75\n",
+    "pandas, reset twice": "level_0,index,a,b,c\n0,4,0.5,-1.25,3\n1,9,12,2e-3,-7.75\n",
+    "pandas, two levels": ",,a,b,c\nx,1,0.5,-1.25,3\ny,1,12,2e-3,-7.75\n",
+    "R, filtered": '"a" "b" "c"\n"4" 0.5 -1.25 3\n"9" 12 2e-3 -7.75\n',
+    "R, without a header": '"4" 0.5 -1.25 3\n"9" 12 2e-3 -7.75\n',
+    "R, and an id": '"id" "a" "b" "c"\n"4" 11 0.5 -1.25 3\n"9" 15 12 2e-3 -7.75\n',
+    "a title in the second cell": ",Gains,\n" + PLAIN,
     "row labels": "Fz,0.5,-1.25,3\nCz,12,2e-3,-7.75\n",
     "a typeset minus": PLAIN.replace("-", "\N{MINUS SIGN}"),
     "Fortran": "0.5D+00 -1.25D+00 3\n12 2.0D-03 -7.75\n",
@@ -73,9 +85,37 @@ def test_complex_numbers(read, text):
     assert read(text).tolist() == [[1 + 2j, -0.5j], [3, 0.4 - 1j]]
 
 
+@pytest.mark.parametrize("unit", "ij")
+def test_an_imaginary_unit_without_digits(read, unit):
+    text = "i,i,3+i\n-i,2 - i,i\n".replace("i", unit)
+    assert read(text).tolist() == [[1j, 1j, 3 + 1j], [-1j, 2 - 1j, 1j]]
+    assert read(f"h,1+{unit}\ni,2\nj,{unit}\n").tolist() == [[1 + 1j], [2], [1j]]
+
+
+@pytest.mark.parametrize("top", ["", "Run 3\n\n# volts\nid;a;b;\n"])
+def test_a_long_plain_file_is_not_read_cell_by_cell(read, monkeypatch, top):
+    monkeypatch.setattr("unfolded_sbl.io.text.numbers_of", None)
+    table = np.random.default_rng(0).normal(size=(200, 2)).tolist()
+    lines = [f"{3 * n};" * bool(top) + f"{a};{b};\n" for n, (a, b) in enumerate(table)]
+    assert read(top + "".join(lines)).tolist() == table
+
+
+def test_what_comes_late_in_a_long_file_still_counts(read):
+    lines = "id,a,b,\n" + "".join(f"{n},0.5,1.5,\n" for n in range(200))
+    assert read(lines + "#200,7,7,\n").shape == (200, 2)
+    assert read(lines + "200,7,2i,\n")[-1].tolist() == [7, 2j]
+    for last, fault in [("200,7,7,7", "line 2, column 4"), ("200,7,7,,7", "line 202")]:
+        with pytest.raises(ValueError, match=fault):
+            read(lines + last)
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
+        ("a,b\nTrue,0.5\nFALSE,2\n", [[1, 0.5], [0, 2]]),
+        ("true,guess\n4,0.5\n", [[4, 0.5]]),
+        ("NO,CO\n0.5,3\n2,4\n", [[0.5, 3], [2, 4]]),
+        ("year,a\n1990,0.5\n1995,2.5\n", [[1990, 0.5], [1995, 2.5]]),
         ("1,2,3\n4,5,6\n", [[1, 2, 3], [4, 5, 6]]),
         ("0,1,1\n1,0,1\n", [[0, 1, 1], [1, 0, 1]]),
         ("a,b\n5,2\n3,4\n", [[5, 2], [3, 4]]),
@@ -125,6 +165,11 @@ def test_faults_are_located(read, text, message):
         ("1,234;5\n6;12,000\n", "decimals or thousands"),
         ("1.234,5;0,5\n", "decimals or thousands"),
         ("0,0.5,1.5\n1,2.5,3.5\n2,4.5,5.5\n", "an index or data"),
+        ("id,a\n7,0.5\n7,1.5\n", "named 'id', so it may be an index or data"),
+        ("index,a\n0.1,0.5\n0.2,1.5\n", "named 'index'"),
+        ('"","X","a"\n"1",4,0.5\n"2",9,1.5\n', "named 'X'"),
+        ("a b\n4 0.5 1\n9 1.5 2\n", "one more than the header"),
+        ("i\n3+4i\n", "a name or the imaginary unit"),
         ("0,1,2\n0.5,1.5,2.5\n", "a header or data"),
     ],
 )

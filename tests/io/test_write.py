@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 import scipy.io
@@ -34,6 +36,18 @@ def test_an_interrupted_write_leaves_the_old_file_alone(tmp_path):
         raise KeyboardInterrupt
     assert path.read_text() == "old"
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o400, 0o666])
+def test_a_replaced_file_keeps_its_mode_and_is_never_more_open(tmp_path, mode):
+    path = tmp_path / "x.txt"
+    path.touch()
+    path.chmod(mode)
+    with atomic_path(path) as temporary:
+        temporary.write_text("new")
+        assert temporary.stat().st_mode & 0o077 & ~mode == 0
+    assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", mode)
 
 
 def test_an_input_is_recognised_under_any_name(tmp_path):

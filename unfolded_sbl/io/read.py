@@ -6,10 +6,16 @@ from typing import Literal
 
 import numpy as np
 
+from unfolded_sbl.io import market, octave
 from unfolded_sbl.io.binary import READERS, read_binary
+from unfolded_sbl.io.contents import Lister, load_one
+from unfolded_sbl.io.lines import open_text
 from unfolded_sbl.io.text import read_text
+from unfolded_sbl.io.unpack import unpacked
 
 Layout = Literal["rows", "columns"]
+
+PREAMBLE = 4096  # characters, within which a text format names itself
 
 
 def split_spec(spec: str | Path) -> tuple[Path, str | None]:
@@ -22,7 +28,7 @@ def split_spec(spec: str | Path) -> tuple[Path, str | None]:
 
 
 def read_array(spec: str | Path) -> np.ndarray:
-    """Read a dense numeric array from `.npy`, `.npz`, `.mat`, `.pt` or delimited text.
+    """Read a dense numeric array from `.npy`, `.npz`, `.mat`, `.pt`, `.xlsx` or text.
 
     `file.mat:key` picks one array of several. Reading never runs code from the file.
     """
@@ -31,11 +37,27 @@ def read_array(spec: str | Path) -> np.ndarray:
         raise IsADirectoryError(f"{path} is a folder; name a file in it")
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
-    if path.suffix.lower() in READERS:
-        return read_binary(path, key)
-    if key is not None:
-        raise ValueError(f"{path} is read as text, which holds one array; leave out ':{key}'")
-    return read_text(path)
+    with unpacked(path) as file:
+        if lister := _self_declared(file):
+            return load_one(lister, file, path, key)
+        if file.suffix.lower() in READERS:
+            return read_binary(file, key, path)
+        if key is not None:
+            raise ValueError(f"{path} is read as text, which holds one array; leave out ':{key}'")
+        return read_text(file, path)
+
+
+def _self_declared(path: Path) -> Lister | None:
+    """Formats whose headers would pass for comments are known by those, under any extension."""
+    with open_text(path) as file:
+        start = file.read(PREAMBLE)
+    if start.startswith("Octave-1-"):
+        return octave.refuse_octave_binary
+    if "\0" not in start and octave.VARIABLE.search(start):
+        return octave.list_octave
+    if path.suffix.lower() == ".mtx" or ("\0" not in start and market.BANNER.search(start)):
+        return market.list_market
+    return None
 
 
 def read_matrix(spec: str | Path) -> np.ndarray:

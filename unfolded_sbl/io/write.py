@@ -1,6 +1,7 @@
 """Writing by extension, so that a reader sees the old file or the whole new one, never a part."""
 
 import os
+import stat
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,15 +20,20 @@ Arrays = Mapping[str, Any]
 def atomic_path(path: str | Path) -> Iterator[Path]:
     """Yield a temporary path with the same extension, which replaces `path` if the block succeeds.
 
-    Missing folders are created.
+    Missing folders are created, and a file that is replaced keeps its permissions.
     """
     target = Path(path).expanduser().resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f".partial-{uuid.uuid4().hex[:12]}{target.suffix}")
+    mode = stat.S_IMODE(target.stat().st_mode) if target.is_file() else None
     try:
+        if mode is not None:  # from the start, so that private data is never open to others
+            temporary.touch(mode | stat.S_IRUSR | stat.S_IWUSR)
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
+        if mode is not None:
+            temporary.chmod(mode)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
