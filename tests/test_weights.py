@@ -66,6 +66,22 @@ def test_newer(net, name, tmp_path, monkeypatch):
         usbl.UnfoldedSBL.load(path, torch.eye(2))
 
 
+def test_a_tilde_is_the_home_folder(net, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    net.save("~/w")
+    assert (tmp_path / "w").exists() and usbl.UnfoldedSBL.load(
+        "~/w", torch.eye(2)
+    ).learn == EVERYTHING
+
+
+def test_an_unsafe_torch_opens_safetensors_alone(monkeypatch):
+    monkeypatch.setattr(torch, "__version__", "2.6.0")
+    assert usbl.UnfoldedSBL.load(FIXTURES / "weights-v1.safetensors", torch.eye(2)).learn
+    with pytest.raises(ValueError, match=r"upgrade to torch 2\.10"):
+        usbl.UnfoldedSBL.load(FIXTURES / "weights-v1.ckpt", torch.eye(2))
+
+
 def test_foreign_and_missing(tmp_path):
     marker = tmp_path / "ran"
 

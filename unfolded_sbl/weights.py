@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
-import torch
 from torch import Tensor
 
 from unfolded_sbl.io import atomic_path
+from unfolded_sbl.io.pickles import load_tensors
 
 KEY = "unfolded_sbl"
 FORMAT_VERSION = 1
@@ -38,7 +38,7 @@ class Weights(NamedTuple):
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Weights":
         """From a saved network or a training checkpoint, whatever its extension."""
-        path = Path(path)
+        path = Path(path).expanduser()
         if not path.is_file():
             raise FileNotFoundError(f"there is no weights file at {path}")
         with path.open("rb") as file:
@@ -74,7 +74,7 @@ def _read_safetensors(path: Path) -> tuple[Any, Any]:
 
 def _read_checkpoint(path: Path) -> tuple[Any, Any]:
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        checkpoint = load_tensors(path)
     except pickle.UnpicklingError:
         raise _foreign(path, ": it holds Python objects, which are never loaded") from None
     except (RuntimeError, OSError, EOFError):

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import matplotlib.image
 import numpy as np
@@ -62,6 +63,28 @@ def test_a_folder_means_its_newest_run_and_that_runs_problems(tmp_path):
     first, second = (json.loads((newest / f"eval-{n}/comparison.json").read_text()) for n in (1, 2))
     assert "20×40 correlated matrices (c = 0.3)" in first["problem"]
     assert "20×40 signs" in second["problem"] and "25.0 dB" in second["problem"]
+
+
+def test_a_runs_matrix_is_found_from_any_folder(tmp_path, monkeypatch, capsys):
+    for name, shape in {"project": (6, 9), "elsewhere": (5, 7)}.items():
+        (tmp_path / name).mkdir()
+        np.savez(tmp_path / name / "A.npz", A=np.random.default_rng(0).normal(size=shape), b=1)
+    monkeypatch.chdir(tmp_path / "project")
+    train(Path("runs"), "--data.matrix=A.npz:A", "--trainer.max_steps=1")
+    monkeypatch.chdir(tmp_path / "elsewhere")
+
+    def finds_it(project):
+        capsys.readouterr()
+        run("eval", "--checkpoint", f"../{project}/runs", *SMALL)
+        run("train", "--resume", f"../{project}/runs")
+        return "(6×9)" in capsys.readouterr().out
+
+    assert finds_it("project")
+    (tmp_path / "project").rename(tmp_path / "moved")
+    assert finds_it("moved")
+    config = tmp_path / "moved/runs/run-1/config.yaml"  # release 0.1 stored the name as typed
+    config.write_text(config.read_text().replace(str(tmp_path / "project" / "A.npz"), "A.npz"))
+    assert finds_it("moved")
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,12 @@
+import math
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from tests.commands import refusal, run
+from tests.commands import refusal, run, train
+from unfolded_sbl import __version__
 from unfolded_sbl.cli.config import read_config
 from unfolded_sbl.cli.train import TrainCLI
 
@@ -37,6 +39,41 @@ def test_later_files_and_flags_win(tmp_path):
     assert cli.model.learning_rate == 0.001
 
 
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("inf", math.inf),
+        ("+Inf", math.inf),
+        (".inf", math.inf),
+        ("020", 20),
+        ("[-.5, 3e1]", (-0.5, 30)),
+    ],
+)
+def test_numbers_mean_what_they_look_like(tmp_path, typed, meant):
+    (tmp_path / "c.yaml").write_text(f"data:\n  snr: {typed}\n")
+    for flag in (f"--config={tmp_path / 'c.yaml'}", f"--data.snr={typed}"):
+        assert TrainCLI([flag]).datamodule.snr == meant
+
+
+def test_a_slurm_allocation_without_srun_is_one_process(tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "4")
+    assert (train(tmp_path, "--trainer.max_steps=1") / "best.ckpt").exists()
+
+
+def test_tasks_that_srun_started_must_match_the_processes(monkeypatch, capsys):
+    for name in ("SLURM_NTASKS", "SLURM_STEP_NUM_TASKS"):
+        monkeypatch.setenv(name, "4")
+    assert "--ntasks-per-node" in refusal(capsys, "train", "--trainer.devices=4")
+    monkeypatch.setenv("SLURM_NTASKS_PER_NODE", "4")
+    assert "srun started 4 tasks" in refusal(capsys, "train")
+
+
+def test_the_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        run("--version")
+    assert capsys.readouterr().out == f"unfolded-sbl {__version__}\n"
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 def test_configs_as_editors_save_them(tmp_path, encoding):
     (tmp_path / "c.yaml").write_bytes("# κ\r\ndata:\r\n  matrix:\xa0é.npy\r\n".encode(encoding))
@@ -53,6 +90,9 @@ def test_configs_as_editors_save_them(tmp_path, encoding):
         (b"model: {layers: 3}", "layers"),
         (b"data:\n  snr:\n", "data.snr is empty"),
         (b"data: {snr: 40 dB}", "data.snr is 40 dB, but must be"),
+        (b"data:\n  snr: 20:40", "write a range as [low, high]"),
+        (b"data.snr: ['20:40', 50]", "write a range as [low, high]"),
+        (b"data:\n  density: 0:0.5", "data.density is 0:0.5"),
         (b"model: {num_layers: many}", "num_layers"),
         (b"model: !!python/name:os.getcwd", "not valid YAML"),
         (b"trainer: {callbacks: [{class_path: this.Zen}]}", "never runs code"),
@@ -83,6 +123,8 @@ def test_a_bad_config_is_named(tmp_path, capsys, text, cause):
         ("--data.shape=[0,5]", "(0, 5)"),
         ("--data.density=1.5", "density"),
         ("--data.snr=.nan", "snr"),
+        ("--data.snr=20:40", "write a range as [low, high]"),
+        ("--data.snr=[10,20:40]", "snr"),
         ("--data.batch_size=0", "batch_size"),
         ("--trainer.max_steps=-1", "max_steps"),
         ("--trainer.precision=bf16-mixed", "32 or 64"),

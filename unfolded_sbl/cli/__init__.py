@@ -6,6 +6,8 @@ import io
 import sys
 from collections.abc import Sequence
 
+from unfolded_sbl import __version__
+
 COMMANDS = {
     "recover": "recover x from your own matrix and measurements",
     "train": "train a network, or fine-tune one",
@@ -35,6 +37,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="unfolded-sbl",
         description="Sparse recovery from y = Ax + w. Each command has its own --help.",
     )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose in COMMANDS.items():
         commands.add_parser(name, help=purpose)

@@ -13,7 +13,14 @@ from unfolded_sbl.io import check_output, read_samples
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.synthetic import FAMILIES, SIGNALS, random_stream
 from unfolded_sbl.tensors import as_tensor, require_finite
-from unfolded_sbl.training.folders import BEST, CONFIG, find_checkpoint, new_folder, run_of
+from unfolded_sbl.training.folders import (
+    BEST,
+    CONFIG,
+    find_checkpoint,
+    find_input,
+    new_folder,
+    run_of,
+)
 
 
 def main(argv: list[str]) -> None:
@@ -48,7 +55,11 @@ def main(argv: list[str]) -> None:
 def _scenario(args: argparse.Namespace, run: Path | None) -> Scenario:
     """The flags, and for the rest what the network was trained on."""
     names = [field.name for field in fields(Scenario)]
-    trained: dict[str, Any] = read_config(run / CONFIG).get("data", {}) if run else {}
+    config = read_config(run / CONFIG) if run else {}
+    trained: dict[str, Any] = config.get("data", {})
+    if run and trained.get("matrix"):
+        root = config.get("trainer", {}).get("default_root_dir")
+        trained["matrix"] = find_input(trained["matrix"], run, root)
     if args.family or args.matrix:
         trained = {key: trained.get(key) for key in ("shape", "signal", "density", "snr")}
     given = {name: value for name, value in vars(args).items() if value is not None}
@@ -109,7 +120,7 @@ def _parser() -> argparse.ArgumentParser:
 
     group = parser.add_argument_group("the problems (default: the run's, or those in brackets)")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--matrix", metavar="FILE", help="your own: .npy, .npz, .mat, .pt or text; FILE:KEY picks")
+    add("--matrix", metavar="FILE", help="your own, in any format of recover; FILE:KEY picks")
     add("--family", metavar="NAME", help=f"{', '.join(FAMILIES)} or {MIX} [iid]")
     add = group.add_argument
     add("--parameter", type=float, metavar="VALUE", help="the family's kappa, c, mu or R/N")

@@ -77,7 +77,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="unfolded-sbl recover",
         description="Recover a sparse x from y = Ax + w, in any units, with nothing to tune.",
-        epilog="Inputs are .npy, .npz, .mat, .pt or delimited text. FILE:KEY picks one array.",
+        epilog="Inputs are .npy, .npz, .mat, .pt, .xlsx, .mtx or text, also compressed. "
+        "FILE:KEY picks one array, as in lab.mat:s.A.",
     )
     add = parser.add_argument
     add("matrix", metavar="A_FILE", help="the matrix, M by N")

@@ -24,6 +24,7 @@ def main(argv: list[str]) -> None:
     if not any(plan.methods_in(figure) for figure in plan.figures):
         raise ValueError("none of these --methods appears in these --figures; name others")
     out = args.out or Path("runs", "reproduce-quick" if args.quick else "reproduce")
+    out = out.expanduser()
     out.mkdir(parents=True, exist_ok=True)
 
     figures = summarise(sweep(plan, out / "measurements", args.redo))

@@ -15,10 +15,12 @@ from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from unfolded_sbl.cli.config import CLASS_SETTINGS, may_name_a_class, read_config
+from unfolded_sbl.cli.cluster import cluster_plugins
+from unfolded_sbl.cli.config import CLASS_SETTINGS, may_name_a_class, read_config, read_flags
 from unfolded_sbl.evaluation.report import table
+from unfolded_sbl.io.pickles import load_tensors
 from unfolded_sbl.training.data import Problems
-from unfolded_sbl.training.folders import BEST, CONFIG, LAST, find_checkpoint
+from unfolded_sbl.training.folders import BEST, CONFIG, LAST, anchored, find_checkpoint, find_input
 from unfolded_sbl.training.module import Learner
 from unfolded_sbl.training.record import AtomicCheckpoints, Record
 from unfolded_sbl.weights import Weights
@@ -77,7 +79,7 @@ class TrainCLI(LightningCLI):
             save_config_callback=None,
             trainer_defaults=TRAINER_DEFAULTS,
             parser_kwargs={"prog": "unfolded-sbl train", "exit_on_error": False},
-            args=rest,
+            args=read_flags(rest),
             run=False,
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
@@ -100,10 +102,15 @@ class TrainCLI(LightningCLI):
             raise SystemExit(0)
         if self.checkpoint is not None:
             config = _apply(parser, self.checkpoint.with_name(CONFIG), config)
+            for key in _input_files(config):
+                root = config.trainer.default_root_dir
+                config[key] = anchored(find_input(config[key], self.checkpoint.parent, root))
         before = config.clone()
         for path in self.own.config:
             config = _apply(parser, path, config)
         self.config = parser.parse_args(args, config)
+        for key in _input_files(self.config):
+            self.config[key] = anchored(self.config[key])
         if self.checkpoint is not None:
             _require_same(before, self.config, self.checkpoint.parent)
         _require_trainable(self.config.trainer)
@@ -111,9 +118,8 @@ class TrainCLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init.trainer
         saved = self.config.clone()
-        for (
-            name
-        ) in CLASS_SETTINGS:  # a config file may not hold classes, and this one is read again
+        # A config file may not hold classes, and this one is read again.
+        for name in CLASS_SETTINGS:
             if may_name_a_class(saved.trainer[name]):
                 saved.trainer[name] = TRAINER_DEFAULTS.get(
                     name, "auto" if name == "strategy" else None
@@ -125,9 +131,10 @@ class TrainCLI(LightningCLI):
             resumed=self.checkpoint and self.checkpoint.parent,
             progress=settings.enable_progress_bar is not False,
         )
+        plugins = _listed(settings.plugins)
         return super().instantiate_trainer(
             callbacks=[*_listed(settings.callbacks), self.record],
-            plugins=[*_listed(settings.plugins), AtomicCheckpoints()],
+            plugins=[*plugins, *cluster_plugins(settings, plugins), AtomicCheckpoints()],
             enable_progress_bar=False,
         )
 
@@ -181,8 +188,13 @@ def _checkpoint_to_resume(run: str | None) -> Path | None:
     return checkpoint
 
 
+def _input_files(config: Namespace) -> list[str]:
+    """The settings that name a file."""
+    return [k for k in ("data.matrix", "model.start_from") if config[k] not in (None, "pretrained")]
+
+
 def _steps_done(checkpoint: Path) -> int:
-    return torch.load(checkpoint, map_location="cpu", weights_only=True)["global_step"]
+    return load_tensors(checkpoint)["global_step"]
 
 
 def _apply(parser: LightningArgumentParser, path: str | Path, base: Namespace) -> Namespace:
