@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-from field import channels
+from field import channels, directions, genotypes
 from field.common import Row
 
 import unfolded_sbl as usbl
@@ -20,6 +20,9 @@ import unfolded_sbl as usbl
 PROBLEMS: dict[str, tuple[Callable[..., Iterator[Row]], list[str]]] = {
     "wifi": (channels.wifi_rows, ["wifi-channels/ath_csi_1.dat"]),
     "eva": (channels.eva_rows, []),
+    "directions": (directions.rows, []),
+    "radar": (directions.radar_rows, ["radar-snapshot/realData_demo.mat"]),
+    "genotypes": (genotypes.rows, ["genotypes/N3finemapping.RData"]),
 }
 
 
