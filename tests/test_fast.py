@@ -1,7 +1,13 @@
 """The fast path gives what the readable layers give."""
 
+import importlib
 import multiprocessing
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -91,6 +97,59 @@ def test_without_numba_the_readable_layer_runs(monkeypatch):
     readable = usbl.utamp_sbl(A, y, tol=1e-8)
     assert tuned.iterations.equal(readable.iterations)
     assert relative_error(tuned.x, readable.x) < 1e-10
+
+
+def test_with_numbas_compiler_turned_off_the_readable_layer_runs(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    assert fast.dispatch._runner.__wrapped__() is None
+
+
+def test_several_callers_share_torchs_threads(two_threads):
+    A, _, y, _ = draw(batch=(4, 64)).single()
+    net = usbl.UnfoldedSBL.pretrained(A, 2).requires_grad_(False)
+    expected = net(y)
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_allclose(torch.stack(list(pool.map(net, y))), expected, atol=1e-4)
+    assert fast.threads._threaded or torch.__version__ < "2.10"
+
+
+def test_a_call_leaves_the_process_as_it_was():
+    script = """
+import multiprocessing, torch, unfolded_sbl as usbl
+torch.set_num_threads(2)
+usbl.utamp_sbl(torch.randn(60, 100) / 8, torch.randn(64, 60), max_iter=1)
+multiprocessing.set_start_method("spawn")
+from numba.np.ufunc import parallel
+assert not parallel._is_initialized, "Numba has started threads of its own"
+"""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300, env=environment)
+
+
+def test_the_cache_is_used_but_is_never_stale_or_fatal(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    (tmp_path / "its_kernel.py").write_text(
+        "import its_part, numba\nfrom unfolded_sbl.fast.cache import cached\n"
+        "@cached\n@numba.njit\ndef kernel(): return its_part.VALUE"
+    )
+
+    def value_and_hits(value):
+        (tmp_path / "its_part.py").write_text(f"VALUE = {value}")
+        importlib.invalidate_caches()
+        kernel = importlib.import_module("its_kernel").kernel
+        result = kernel(), kernel.stats.cache_hits.total()
+        del sys.modules["its_kernel"], sys.modules["its_part"]
+        return result
+
+    assert [value_and_hits(value) for value in (1, 1, 2)] == [(1, 0), (1, 1), (2, 0)]
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(b"")
+    assert [value_and_hits(2), value_and_hits(2)] == [(2, 0), (2, 1)]
+    index.unlink()
+    index.mkdir()  # now it can be neither read nor written
+    assert value_and_hits(3) == (3, 0)
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")

@@ -73,7 +73,11 @@ def step_of(layer: UTAMPSBLLayer, problem: Problem) -> Callable[[State, Problem]
 def _runner() -> Any:
     """The `Runner` class, imported on first use because Numba is slow to load."""
     try:
+        from numba.core import config
+
+        if config.DISABLE_JIT:  # type: ignore[attr-defined]
+            return None
         from unfolded_sbl.fast.runner import Runner
-    except (ImportError, RuntimeError):  # no Numba for this platform, or no folder for its cache
+    except (ImportError, OSError, RuntimeError):  # no Numba here, or no folder for its cache
         return None
     return Runner

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from unfolded_sbl.corrections.controller import FEATURE_LIMIT, WIDTH
 from unfolded_sbl.corrections.gains import MAX_SLOPE
+from unfolded_sbl.fast.cache import cached
 from unfolded_sbl.fast.elementary import OPTIONS, abs2, affine, log, sigmoid, tanh
 from unfolded_sbl.problem import MEMORY
 
@@ -21,7 +22,11 @@ Array = NDArray[Any]
 # Without reference counts the kernels cannot allocate, but they compile and run much faster.
 LEAN = OPTIONS | {"_nrt": False}
 part = numba.njit(**LEAN | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})
-kernel = numba.njit(cache=True, nogil=True, **LEAN)
+
+
+def kernel(function: Any) -> Any:
+    return cached(numba.njit(nogil=True, **LEAN)(function))
+
 
 # Columns of `Work.scalars`, one row per sample: the state's, the problem's, and a layer's own.
 TAU_X, TAU_Q, EPSILON, NOISE, CHANGE, OUTSIDE, FLOOR = range(7)
