@@ -169,6 +169,8 @@ def test_faults_are_located(read, text, message):
         ("index,a\n0.1,0.5\n0.2,1.5\n", "named 'index'"),
         ('"","X","a"\n"1",4,0.5\n"2",9,1.5\n', "named 'X'"),
         ("a b\n4 0.5 1\n9 1.5 2\n", "one more than the header"),
+        ("a,id\n0.5,4\n1.5,9\n", "column 2: this column is named 'id'"),
+        ("id,a\n" + "".join(f"{n},0.5\n" for n in range(99)) + "Total,49.5", "line 101: .* sum up"),
         ("i\n3+4i\n", "a name or the imaginary unit"),
         ("0,1,2\n0.5,1.5,2.5\n", "a header or data"),
     ],

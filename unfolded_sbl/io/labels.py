@@ -11,6 +11,7 @@ CHOSEN = re.compile(
     r"(#|id|idx|index|no\.?|nr\.?|row|rowid|level_\d+|.+[._ ]id)(\.\d+|_[xy])?", re.IGNORECASE
 )
 RENAMED_BY_R = re.compile(r"X(\.\d+)?")  # its row names, once read and written again
+SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|all)?:?", re.IGNORECASE)  # or blank
 UNLIKELY_COUNT = 8  # so many whole numbers in a row are no accident
 
 
@@ -25,13 +26,17 @@ def could_be_an_index(column: list[str]) -> bool:
 def without_index(header: list[str], rows: list[Row]) -> list[Row]:
     """Drop the leading columns that label the rows, and refuse one that may or may not."""
     names, width = header[rows[0].first_column - 1 :], len(rows[0].cells)
+    labelled = rows
     if width > 1 and _has_row_names(names, rows, bool(header)):
         names = names[1:] if len(names) >= width else names
         rows = [row.without_first_cell() for row in rows]
     while len(names) >= len(rows[0].cells) > 1 and _is_named_index(names, rows):
         names, rows = names[1:], [row.without_first_cell() for row in rows]
+    if rows is not labelled:
+        _refuse_summary(labelled)
     if len(rows[0].cells) > 1:
-        _refuse_counts(rows, check_top=not header and len(rows[0].cells) == width)
+        _refuse_later_index(names, rows)
+        _refuse_counts(rows, check_top=not header and rows is labelled)
     return rows
 
 
@@ -72,6 +77,23 @@ def _doubt(rows: list[Row], fact: str, how_to_drop: str) -> ValueError:
         f"line {rows[0].line}, column {rows[0].first_column}: this column {fact}, so it may be an "
         f"index or data; {how_to_drop}, or give it another name to keep it"
     )
+
+
+def _refuse_summary(rows: list[Row]) -> None:
+    label = rows[-1].cells[0]
+    if SUMMARY.fullmatch(label) and all(row.cells[0] not in ("", label) for row in rows[:-1]):
+        raise ValueError(
+            f"line {rows[-1].line}: the last row is labelled {label!r}, so it may sum up the "
+            "others; delete it, or label it otherwise to keep it"
+        )
+
+
+def _refuse_later_index(names: list[str], rows: list[Row]) -> None:
+    for place, name in enumerate(names if len(names) == len(rows[0].cells) else []):
+        named = name.lower() in ("id", "index") or (name and GENERATED.fullmatch(name))
+        if named and could_be_an_index([row.cells[place] for row in rows]):
+            moved = [rows[0]._replace(first_column=rows[0].first_column + place)]
+            raise _doubt(moved, f"is named {name!r}", "move it to the front to drop it")
 
 
 def _refuse_counts(rows: list[Row], check_top: bool) -> None:

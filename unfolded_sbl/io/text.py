@@ -7,6 +7,7 @@ from typing import TextIO
 
 import numpy as np
 
+from unfolded_sbl.io.labels import SUMMARY
 from unfolded_sbl.io.lines import open_text, rows_of
 from unfolded_sbl.io.table import data_rows, numbers_of
 
@@ -58,8 +59,8 @@ def _read_plain(file: TextIO) -> np.ndarray:
 
 
 def _label(cell: str) -> float:
-    if cell.lstrip().startswith(("#", "%")):
-        raise ValueError("this may be a comment")
+    if cell.lstrip().startswith(("#", "%")) or SUMMARY.fullmatch(cell.strip()):
+        raise ValueError("this row may be a comment, or a total")
     return 0
 
 
