@@ -65,6 +65,16 @@ def test_noiseless_sources_are_found_exactly_and_strongest_first(case):
     np.testing.assert_allclose(found.amplitude, amplitudes, rtol=1e-4)
 
 
+def test_float32_constants_in_an_atom_do_not_pass_for_sources():
+    def atom(frequencies):
+        return torch.exp(2j * torch.pi * torch.arange(128)[:, None] * frequencies)
+
+    frequencies = [0.47, 0.93]
+    y = np.exp(2j * np.pi * np.outer(np.arange(128), frequencies)) @ [2, 1]
+    found = find_sources(atom, np.arange(256) / 256, y)
+    assert found.position == pytest.approx(frequencies, abs=1e-6)
+
+
 def test_one_tone_meets_the_bound_of_rife_and_boorstyn():
     rng, sigma = np.random.default_rng(0), 0.1
     y = signal(tone, [0.3137], [1]) + sigma * noise(rng, 50, M)

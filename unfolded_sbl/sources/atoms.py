@@ -1,12 +1,26 @@
 """The user's `atom`, checked, with columns of unit norm and their derivatives."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
 
 from unfolded_sbl.tensors import ArrayLike, as_tensor, dtype_of, require_finite, safe_norm
+
+
+class _Rounding(TorchFunctionMode):
+    """Notes the coarsest floats in use: a float64 result may rest on a float32 `1j * arange(M)`."""
+
+    eps = 0.0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for value in args:
+            if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
+                self.eps = max(self.eps, torch.finfo(value.dtype).eps)
+        return func(*args, **(kwargs or {}))
 
 
 class Atoms:
@@ -26,14 +40,15 @@ class Atoms:
         self.span = self.high - self.low
 
         self.precision = torch.float64
-        try:
-            columns = self._call(positions)
-        except RuntimeError:  # a product with a float32 matrix takes no float64
-            self.precision = torch.float32
-            columns = self._first_call_in_float32(positions)
+        with _Rounding() as rounding:
+            try:
+                columns = self._call(positions)
+            except RuntimeError:  # a product with a float32 matrix takes no float64
+                self.precision = torch.float32
+                columns = self._first_call_in_float32(positions)
         require_finite(columns, "atom(candidates)")
         self.dtype = dtype_of(torch.float64, columns.is_complex() or y.is_complex())
-        self.eps = max(torch.finfo(kind).eps for kind in (columns.dtype, self.precision, y.dtype))
+        self.eps = max(rounding.eps, torch.finfo(columns.dtype).eps, torch.finfo(y.dtype).eps)
 
         peaks = columns.abs().amax(0)  # a candidate that no sensor sees is left out
         self.candidates = positions[peaks > torch.finfo(torch.float64).eps * peaks.max()]
