@@ -40,6 +40,7 @@ UNEVEN = np.random.default_rng(0).random(64)
 NOISELESS = {
     "just short of the period": (tone, FREQUENCIES, [0.999, 0.3], [2j, 1]),
     "on the first candidate": (tone, FREQUENCIES, [0.0], [1]),
+    "three in few samples": (tone, FREQUENCIES[::2], [0.2165, 0.3414, 0.7928], [1.2, 1.1, 1]),
     "uneven, 80 dB apart": (tone, UNEVEN, [0.31, 0.62], [1, 1e-4]),
     "near endfire": (array, np.arange(-90, 91, 4), [-88.7], [1j]),
     "beyond the edge": (pulse, np.arange(16), [7.3, 15.4], [2, -1]),

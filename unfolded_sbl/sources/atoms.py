@@ -8,7 +8,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
-from unfolded_sbl.tensors import ArrayLike, as_tensor, dtype_of, require_finite, safe_norm
+from unfolded_sbl.tensors import ArrayLike, abs2, as_tensor, dtype_of, require_finite, safe_norm
+
+HALF_POWER = 0.5  # columns whose squared correlation is higher lie within one beam
 
 
 class _Rounding(TorchFunctionMode):
@@ -69,6 +71,11 @@ class Atoms:
         # A cusp, such as a distance of zero, has no slope.
         slopes = slopes.where(slopes.isfinite(), 0).to(self.dtype) / norms[..., None]
         return slopes - A[..., None] * (A.conj()[..., None] * slopes).sum(0)
+
+    def overlap_with_earlier(self, positions: Tensor) -> Tensor:
+        """`(K,)`: each column's highest squared correlation with one before it."""
+        A = self.columns(positions)[0]
+        return abs2(A.mH @ A).tril(-1).amax(1)
 
     def rounding(self) -> float:
         """The relative error of a column from rounding: of its entries, and of its position."""

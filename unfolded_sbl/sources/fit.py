@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_sbl.sources.atoms import Atoms
+from unfolded_sbl.sources.atoms import HALF_POWER, Atoms
 from unfolded_sbl.tensors import abs2
 
 EPS = torch.finfo(torch.float64).eps
@@ -51,8 +51,8 @@ class Fit(NamedTuple):
     worth: Tensor  # (K,): about how much log evidence would go with each source
     ridge: Ridge
 
-    def without_weakest(self, count: int = 1) -> Tensor:
-        return self.positions[self.worth.argsort()[count:]]
+    def without_weakest(self) -> Tensor:
+        return self.positions[self.worth.argsort()[1:]]
 
 
 class Snapshots:
@@ -74,10 +74,12 @@ class Snapshots:
         """The best positions near `start`, less the sources that are not worth their price."""
         while len(start):
             fit = self.weigh(self.refine(start))
-            if not (surplus := int((fit.worth < 0).sum())):
+            worth, order = fit.worth.sort()
+            if not worth[0] < 0:
                 return fit
-            # Only half of them: of two sources in one place, each makes the other look surplus.
-            start = fit.without_weakest(math.ceil(surplus / 2))
+            # Two sources in one place make each other look surplus, so only the weaker goes.
+            start = fit.positions[order]
+            start = start[(worth >= 0) | (self.atoms.overlap_with_earlier(start) > HALF_POWER)]
         none = start[:, 0]
         ridge = Ridge.of(self.Y[:, :0], self.Y, none)
         return Fit(start, -self.parts / 2 * ridge.cost, none, ridge)

@@ -5,11 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfolded_sbl.sources.atoms import Atoms
+from unfolded_sbl.sources.atoms import HALF_POWER, Atoms
 from unfolded_sbl.sources.fit import EPS, NEGLIGIBLE, Fit, Snapshots
 from unfolded_sbl.tensors import abs2
-
-HALF_POWER = 0.5  # columns whose squared correlation is higher lie within one beam
 
 
 def merge_neighbours(atoms: Atoms, power: Tensor, noise: float, most: int) -> Tensor:
@@ -54,8 +52,7 @@ def _alternatives(data: Snapshots, fit: Fit, most: int) -> Iterator[Fit]:
 def _with_fewer(data: Snapshots, fit: Fit) -> Iterator[Tensor]:
     """With the closest pairs merged, since a cluster can mimic one source; or less the weakest."""
     order = abs2(fit.ridge.X).sum(1).argsort(descending=True)
-    A = data.atoms.columns(fit.positions[order])[0]
-    overlap = abs2(A.mH @ A).tril(-1).amax(1)  # of each source with a stronger one
+    overlap = data.atoms.overlap_with_earlier(fit.positions[order])
     for limit in overlap[overlap > HALF_POWER].sort().values:
         yield fit.positions[order[overlap < limit]]
     yield fit.without_weakest()
