@@ -1,4 +1,4 @@
-"""I.i.d. matrices, the paper's four hard families, and two more from compressed sensing."""
+"""I.i.d. matrices, the paper's four hard families, two from compressed sensing, and the table."""
 
 import math
 from collections.abc import Callable
@@ -10,9 +10,9 @@ import scipy.fft
 import torch
 from torch import Tensor
 
+from unfolded_sbl.synthetic import coherent
+from unfolded_sbl.synthetic.coherent import Normal
 from unfolded_sbl.synthetic.signals import gaussian
-
-Normal = Callable[[tuple[int, ...]], Tensor]  # standard normal draws, real or complex
 
 
 def _iid(normal: Normal, M: int, N: int, _: float) -> Tensor:
@@ -79,6 +79,13 @@ FAMILIES = {
     "low_rank": Family(_low_rank, "R/N", 0.4, lowest=0, highest=1),
     "signs": Family(_signs),
     "partial_dct": Family(_partial_dct),
+    "blur": Family(coherent.blur, "width", 2, lowest=0.1),
+    "blur_2d": Family(coherent.blur_2d, "width", 1, lowest=0.1),
+    "wavelet": Family(coherent.wavelet, "width", 3, lowest=0.1),
+    "array": Family(coherent.array),
+    "thinned_array": Family(coherent.thinned_array, "oversampling", 4, lowest=0.1),
+    "dipoles": Family(coherent.dipoles, "depth", 0.5, lowest=0, highest=0.95),
+    "spectra": Family(coherent.spectra, "baseline", 0.3, lowest=0),
 }
 
 
@@ -89,7 +96,7 @@ def make_matrix(
     parameter: float | None = None,
     is_complex: bool = False,
 ) -> Tensor:
-    """A matrix in double precision. `parameter` is the family's κ, c, μ or R/N."""
+    """A matrix in double precision. `parameter` is the family's own, such as κ or c."""
     if family not in FAMILIES:
         raise ValueError(f"unknown matrix family {family!r}; choose from {', '.join(FAMILIES)}")
     if min(shape) < 1:

@@ -34,7 +34,7 @@ def draw_mix(rng: np.random.Generator, entries: int = 12_000) -> Samples:
     is_complex = rng.random() < 0.3
     A, rank, buried = _draw_matrix(rng, is_complex)
     N = A.shape[1]
-    L = round(_log_uniform(rng, 1.6, 24)) if rng.random() < 0.14 else 1
+    L = round(log_uniform(rng, 1.6, 24)) if rng.random() < 0.14 else 1
     B = max(4, entries // (L * N))
 
     # Roughly where message passing stops recovering noiseless signals; sharing moves it up.
@@ -57,22 +57,22 @@ def draw_mix(rng: np.random.Generator, entries: int = 12_000) -> Samples:
 def _repeat_rows(rng: np.random.Generator, samples: Samples) -> Samples:
     """Copy some channels, noise and all. Re-referenced or interpolated recordings are like this."""
     M = len(samples.A)
-    rows = np.concatenate([np.arange(M), rng.choice(M, round(_log_uniform(rng, 0.6, M / 8)))])
+    rows = np.concatenate([np.arange(M), rng.choice(M, round(log_uniform(rng, 0.6, M / 8)))])
     return samples._replace(A=samples.A[rows], y=samples.y[..., rows])
 
 
 def _draw_matrix(rng: np.random.Generator, is_complex: bool) -> tuple[Tensor, int, float]:
     """A matrix, its rank, and by how many dB its mean buries the part that tells entries apart."""
     family = rng.choice(list(FAMILY_SHARES), p=list(FAMILY_SHARES.values()))
-    N = round(_log_uniform(rng, 128, 720))
+    N = round(log_uniform(rng, 128, 720))
     M = round(N * (rng.uniform(0.2, 0.9) if rng.random() < 0.85 else rng.uniform(0.9, 1.5)))
     rank, parameter, buried = min(M, N), None, 0.0
     if family == "ill_conditioned":
-        parameter = _log_uniform(rng, 2, 3e5)
+        parameter = log_uniform(rng, 2, 3e5)
     elif family == "correlated":
         parameter = 0.95 * math.sqrt(rng.random())
     elif family == "nonzero_mean":
-        parameter = _log_uniform(rng, 0.02, 25)
+        parameter = log_uniform(rng, 0.02, 25)
         buried = 10 * math.log10(1 + N * parameter**2)
     elif family == "low_rank":
         rank = max(round(rank * rng.uniform(0.3, 0.98)), N // 6)
@@ -80,5 +80,5 @@ def _draw_matrix(rng: np.random.Generator, is_complex: bool) -> tuple[Tensor, in
     return make_matrix(rng, family, (M, N), parameter, is_complex), rank, buried
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))

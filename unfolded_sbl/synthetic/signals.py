@@ -46,13 +46,42 @@ def _roughly_sparse(rng: np.random.Generator, normal: Tensor, support: Tensor) -
     return shaped.where(kind < 2, normal.sgn() * decay)
 
 
+def _off_grid(rng: np.random.Generator, normal: Tensor, support: Tensor) -> Tensor:
+    """Each source lies between two entries, and is the six entries that interpolate its column.
+
+    That holds where columns vary smoothly along x, as on an oversampled grid.
+    """
+    N, nodes = support.shape[-1], range(-2, 4)
+    place = torch.from_numpy(rng.random(support.shape))
+    x = torch.zeros_like(normal)
+    for node in nodes:
+        weight = math.prod((place - other) / (node - other) for other in nodes if other != node)
+        x = x.index_add(-1, (torch.arange(N) + node).clamp(0, N - 1), normal * support * weight)
+    return x
+
+
+def _multipath(rng: np.random.Generator, normal: Tensor, support: Tensor) -> Tensor:
+    """A radio channel: off-grid paths that crowd behind the first one, and fade with delay."""
+    B, _, N = support.shape
+    spread = N * np.exp(rng.uniform(math.log(0.01), math.log(0.25), (B, 1, 1)))
+    delay = (np.arange(N) - np.floor(rng.uniform(0.02, 0.6, (B, 1, 1)) * N)) / spread
+    order = np.where(delay < 0, np.inf, rng.exponential(size=(B, 1, N)) * np.exp(delay.clip(0)))
+    paths = torch.from_numpy(order.argsort().argsort()) < support.sum(-1, keepdim=True)
+    fading = torch.from_numpy(np.exp(-delay.clip(0) * rng.uniform(0.2, 1.5, (B, 1, 1))))
+    return _off_grid(rng, normal * fading, paths)
+
+
 # Each shapes normal draws (B, L, N), given the support (B, 1, N).
 SIGNALS: dict[str, Callable[[np.random.Generator, Tensor, Tensor], Tensor]] = {
     "gaussian": lambda rng, normal, support: normal * support,
     "constant_modulus": lambda rng, normal, support: normal.sgn() * support,
     "heavy_tailed": _heavy_tailed,
     "roughly_sparse": _roughly_sparse,
+    "off_grid": _off_grid,
+    "multipath": _multipath,
 }
+# Their x is one of many that mean the same, so they are scored on the signal that it predicts.
+BETWEEN_ENTRIES = ("off_grid", "multipath")
 
 
 def make_signals(
