@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from sys import _getframe
 from types import FrameType
@@ -13,7 +13,11 @@ from torch import Tensor
 from tqdm import tqdm
 
 from unfolded_sbl.operators import Operator, as_operator
-from unfolded_sbl.result import Result, Status
+from unfolded_sbl.operators.dense import matrix_count, select_matrices
+from unfolded_sbl.operators.parts import real_form
+from unfolded_sbl.operators.platform import without_autocast
+from unfolded_sbl.result import PER_ENTRY, Result, Status
+from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import (
     ArrayLike,
     as_tensor,
@@ -26,6 +30,9 @@ from unfolded_sbl.tensors import (
 # Entries of x that are worked on at once. It bounds memory, and keeps the state in cache.
 TILE_ENTRIES = 2**18
 
+Fields = dict[str, Tensor]  # named as in `Result`: (B, L or 1, N) for entries, else (B, 1, 1)
+Solver = Callable[["Batch"], Fields]
+
 
 class Batch(NamedTuple):
     """Checked input. Its L samples in a row share one support; L is 1 unless they are joint."""
@@ -35,6 +42,10 @@ class Batch(NamedTuple):
     noise_variance: Tensor | None  # (B, 1, 1)
     sample_shape: tuple[int, ...]  # the user's y.shape[:-1]
     numpy: bool  # whether the user gets NumPy arrays back
+    structure: Structure = Structure()
+    parts: int = 1  # 2 where a complex measurement has become two real ones
+    directions: Tensor | None = None  # the rows of Φ that measure anything, if not all do
+    redundant: bool = False  # whether rows were left out that would prove y to be noiseless
 
     @classmethod
     def of(
@@ -61,11 +72,33 @@ class Batch(NamedTuple):
         if noise_variance is not None:
             noise_variance = _per_sample(noise_variance, y).to(precision)
             noise_variance = noise_variance.reshape(*groups.shape[:2], 1).mean(1, keepdim=True)
+        if (count := matrix_count(operator)) is not None:
+            _require_one_each(count, tuple(y.shape), joint)
+            if len(groups) > count:
+                each = torch.arange(count).repeat_interleave(len(groups) // count)
+                operator = select_matrices(operator, each)
         return cls(operator, groups, noise_variance, tuple(y.shape[:-1]), numpy)
 
+    def knowing(self, structure: Structure, real: bool = False) -> "Batch":
+        """With what the user knows about x. A basis supplies its own grid."""
+        if structure.layout is None:
+            structure = structure._replace(layout=self.operator.layout)
+        if not (self.y.is_complex() and (real or structure.positive)):
+            return self._replace(structure=structure)
+        return self._replace(
+            operator=real_form(self.operator),
+            y=torch.cat([self.y.real, self.y.imag], -1),
+            noise_variance=None if self.noise_variance is None else self.noise_variance / 2,
+            structure=structure,
+            parts=2,
+        )
+
     def select(self, rows: Tensor | slice) -> "Batch":
-        noise_variance = None if self.noise_variance is None else self.noise_variance[rows]
-        return self._replace(y=self.y[rows], noise_variance=noise_variance)
+        return self._replace(
+            operator=select_matrices(self.operator, rows),
+            y=self.y[rows],
+            noise_variance=None if self.noise_variance is None else self.noise_variance[rows],
+        )
 
     def tiles(self) -> Iterator[slice]:
         """Even slices of the batch, at least one, each small enough to work on at once."""
@@ -77,23 +110,21 @@ class Batch(NamedTuple):
         size = math.ceil(B / math.ceil(B / most)) if B else 1
         return (slice(start, start + size) for start in range(0, max(B, 1), size))
 
-    def by_tiles(
-        self, function: Callable[["Batch"], Sequence[Tensor]], progress: bool = False
-    ) -> Sequence[Tensor]:
-        """What `function(self)` would give, with only one tile's working memory in use."""
+    def by_tiles(self, solver: Solver, progress: bool = False) -> Fields:
+        """What `solver(self)` would give, with only one tile's working memory in use."""
         tiles = list(self.tiles())
         if len(tiles) == 1 and not progress:
-            return function(self)
+            return solver(self)
         B, L, _ = self.y.shape
-        whole: list[Tensor] = []
-        with tqdm(total=B * L, unit="sample", disable=not progress) as bar:
-            for rows in tiles:
-                part = function(self.select(rows))
-                whole = whole or [field.new_empty(B, *field.shape[1:]) for field in part]
-                for target, field in zip(whole, part):
-                    target[rows] = field
-                bar.update(len(part[0]) * L)
-        return whole
+
+        def answers() -> Iterator[tuple[slice, Fields]]:
+            with tqdm(total=B * L, unit="sample", disable=not progress) as bar:
+                for rows in tiles:
+                    tile = self.select(rows)
+                    yield rows, solver(tile)
+                    bar.update(len(tile.y) * L)
+
+        return assemble(B, answers())
 
     def restore(self, values: Tensor) -> Tensor:
         """`(B, L or 1, n)` to the user's `(..., n)`."""
@@ -101,15 +132,28 @@ class Batch(NamedTuple):
         return values.reshape(*self.sample_shape, values.shape[-1])
 
     def solve(self, solver: Callable[["Batch"], Result], progress: bool = False) -> Result:
-        """Run `solver` tile by tile without gradients, and give the user one `Result`.
+        """Run `solver` tile by tile, and give the user one `Result`."""
+        return self.answer(lambda batch: batch.by_tiles(lambda t: solver(t).everything(), progress))
 
-        The solver's fields are tensors of shape `(B, L or 1, N)`, then `(B, 1, 1)`.
-        """
-        with torch.no_grad(), torch.autocast(self.y.device.type, enabled=False):
-            fields = [self.restore(field).contiguous() for field in self.by_tiles(solver, progress)]
-        result = Result(*fields[:3], *(field[..., 0] for field in fields[3:]))
-        warn_of_divergence(result.status == Status.DIVERGED)
-        return Result(*(field.cpu().numpy() for field in result)) if self.numpy else result
+    def answer(self, solver: Solver) -> Result:
+        """Run `solver` without gradients, and give its fields the user's shapes and types."""
+        with torch.no_grad(), without_autocast(self.y.device):
+            fields = {name: self.restore(f).contiguous() for name, f in solver(self).items()}
+        fields = {name: f if name in PER_ENTRY else f[..., 0] for name, f in fields.items()}
+        fields["noise_variance"] = self.parts * fields["noise_variance"]
+        warn_of_divergence(fields["status"] == Status.DIVERGED)
+        return Result.of(**{k: f.cpu().numpy() if self.numpy else f for k, f in fields.items()})
+
+
+def assemble(B: int, answers: Iterable[tuple[Tensor | slice, Fields]]) -> Fields:
+    """The fields of B samples from those of some rows at a time. A later answer wins."""
+    whole: Fields = {}
+    for rows, part in answers:
+        for name, field in part.items():
+            if name not in whole:
+                whole[name] = field.new_empty(B, *field.shape[1:])
+            whole[name][rows] = field
+    return whole
 
 
 def warn_of_divergence(diverged: Tensor) -> None:
@@ -117,7 +161,7 @@ def warn_of_divergence(diverged: Tensor) -> None:
         warn(
             f"{int(diverged.sum())} of {diverged.numel()} samples diverged: their x is zero and "
             "their status is DIVERGED. Message passing needs columns that are far from parallel; "
-            "for other matrices recover(A, y) has a fallback, up to its size limit"
+            "for other matrices use posterior='cholesky', or recover(A, y)"
         )
 
 
@@ -142,6 +186,15 @@ def _require_shape(given: tuple[int, ...], matrix: tuple[int, int], joint: bool)
         raise ValueError(f"y has shape {given} but A has {M} rows, in shape {matrix}; {advice}")
     if joint and (len(given) < 2 or given[-2] == 0):
         raise ValueError(f"with joint=True y must be (..., L, {M}) with L ≥ 1, but it is {given}")
+
+
+def _require_one_each(count: int, given: tuple[int, ...], joint: bool) -> None:
+    if given[: -1 - joint][:1] != (count,):
+        expected = f"({count}, {'L, ' * joint}{given[-1]})"
+        raise ValueError(
+            f"A holds {count} matrices, one for each sample, so y must have shape {expected}, "
+            f"but has {given}"
+        )
 
 
 def _per_sample(noise_variance: ArrayLike, y: Tensor) -> Tensor:

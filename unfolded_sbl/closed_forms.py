@@ -11,8 +11,9 @@ def rank_one_answer(start: State, problem: Problem) -> State:
     Message passing takes the entries' errors to be independent, and here they are identical.
     """
     Phi, r = problem.transform, problem.r
-    top = Phi.spectrum == Phi.spectrum.max()
-    x = Phi.adjoint(r * top) / Phi.spectrum.max()
+    largest = Phi.spectrum.amax(-1, keepdim=True)
+    top = Phi.spectrum == largest
+    x = Phi.adjoint(r * top) / largest
     variance = energy(x) + problem.floor  # any one entry could be all of it
     noise = (energy(r * ~top) + problem.outside) / max(Phi.shape[0] - 1, 1) + problem.floor
     return start._replace(
@@ -33,13 +34,12 @@ def start_where_determined(problem: Problem, start: State) -> State:
     """
     Phi, floor = problem.transform, problem.floor
     (M, N), spectrum = Phi.shape, Phi.spectrum
-    full_rank = (
-        len(spectrum) == N and spectrum.min() > torch.finfo(floor.dtype).eps * spectrum.max()
-    )
-    determined = problem.outside <= 1e3 * N * floor
+    smallest, largest = spectrum.aminmax(dim=-1, keepdim=True)
+    full_rank = smallest > torch.finfo(floor.dtype).eps * largest
+    determined = full_rank & (problem.outside <= 1e3 * N * floor)
     if problem.known_noise is not None:
         determined &= problem.known_noise <= floor
-    if M <= N or not full_rank or not determined.any():
+    if M <= N or not determined.any():
         return start
     x = Phi.adjoint(problem.r / spectrum)
     return start._replace(

@@ -1,14 +1,60 @@
-"""One iteration of UTAMP-SBL. The numbers in comments are the lines of the paper's Algorithm 3."""
+"""A layer is one iteration of sparse Bayesian learning: a posterior step and a prior step."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import torch
 from torch import nn
 
-from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior
-from unfolded_sbl.epsilon import EpsilonRule, next_epsilon, require_rule
-from unfolded_sbl.problem import Problem, State, energy, power
+from unfolded_sbl.batch import Batch
+from unfolded_sbl.corrections import CORRECTIONS, Damping, EpsilonOffset, Gains, Prior
+from unfolded_sbl.corrections.exact import EntryPrior, SampleGains
+from unfolded_sbl.epsilon import EpsilonRule, first_epsilon, require_rule
+from unfolded_sbl.operators import Operator
+from unfolded_sbl.posteriors import cholesky, utamp
+from unfolded_sbl.posteriors.system import System
+from unfolded_sbl.priors import mackay, paper
+from unfolded_sbl.priors.mackay import NEGLIGIBLE, ExactState
+from unfolded_sbl.problem import MEMORY, Problem, State
+from unfolded_sbl.tensors import in_double, precision_of
 
 
-class UTAMPSBLLayer(nn.Module):
-    """`layer(state, problem)` is the next state. With no corrections it is the paper's."""
+class Layer(nn.Module, ABC):
+    """`layer(state, problem)` is the next state. Each kind is named after its posterior step."""
+
+    # A name in `learn`, which is also the layer's argument, and how to make n of that correction.
+    CORRECTIONS: ClassVar[Mapping[str, Callable[[int], list[Any]]]]
+    SETTINGS: ClassVar[Mapping[str, str]]  # the layer's arguments, by the network's names for them
+    PRETRAINED: ClassVar[str]  # the file of its weights
+    FACTORISES: ClassVar[bool] = True  # whether it works on the unitary transform of A
+
+    @staticmethod
+    def require_size(shape: tuple[int, int]) -> None:
+        """Refuse a matrix that would take too long, before any work."""
+
+    @classmethod
+    def prepare(cls, operator: Operator, normalize: bool) -> None:
+        """Do the work that depends on `A` alone."""
+        cls.require_size(operator.shape)
+        with torch.no_grad():
+            operator.transform(precision_of(operator.dtype), normalize)
+
+    @staticmethod
+    def pose(batch: Batch, normalize: bool) -> Problem:
+        return Problem.of(batch, normalize)
+
+    @abstractmethod
+    def start(self, problem: Problem) -> Any:
+        """The state before the first layer."""
+
+
+class UTAMPSBLLayer(Layer):
+    """With no corrections it is the paper's Algorithm 3."""
+
+    CORRECTIONS = CORRECTIONS
+    SETTINGS = {"epsilon": "epsilon_rule"}
+    PRETRAINED = "universal.safetensors"
 
     def __init__(
         self,
@@ -22,48 +68,82 @@ class UTAMPSBLLayer(nn.Module):
         self.epsilon_rule = require_rule(epsilon_rule)
         self.damping, self.epsilon, self.gains, self.prior = damping, epsilon, gains, prior
 
+    def start(self, problem: Problem) -> State:
+        return problem.start(first_epsilon(self.epsilon_rule))
+
     def forward(self, state: State, problem: Problem) -> State:
-        Phi, r, floor = problem.transform, problem.r, problem.floor
-        M, N = Phi.shape
-        x, tau_x, onsager, memory = state.x, state.tau_x, state.tau_x, state.memory
-        if self.gains is not None:
-            x, tau_x, onsager, share = self.gains.extrinsic(state)
+        s_step, x_step = self.damping() if self.damping else (1, 1)
+        gamma = self.epsilon(state.gamma) if self.epsilon else state.gamma
+        posterior = self.gains.posterior if self.gains else utamp.posterior
+        shrinkage = self.prior or paper.gaussian
 
-        tau_p = tau_x * Phi.spectrum  # 1
-        p = Phi.forward(x) - onsager * Phi.gram(state.s)  # 2
-        # Lines 3-4 without 1/tau_p, which is infinite where A loses rank.
-        noise, residual = state.noise_variance, r - p
-        tau_s = 1 / (tau_p + noise)
-        v_h = noise * tau_s * tau_p  # 3
-        r_minus_h = noise * Phi.solve(residual, tau_x, tau_s)  # 4
-        noise = (energy(r_minus_h) + problem.outside + v_h.sum(-1, keepdim=True)) / M  # 5
-        if self.gains is not None:
-            gain = self.gains(state, problem, tau_x, tau_s, r_minus_h)
-            tau_x, noise, memory = gain.tau_x * tau_x, gain.noise * noise, gain.memory
-        noise = noise + floor if problem.known_noise is None else problem.known_noise
+        measured = posterior(state, problem, s_step)
+        return paper.prior(state, problem, measured, gamma, shrinkage, x_step, self.epsilon_rule)
 
-        tau_s = 1 / (tau_x * Phi.spectrum + noise)  # 6
-        s = Phi.solve(residual, tau_x, tau_s)  # 7
-        if self.damping is not None:
-            s = self.damping.of_s(s, state.s)
-        tau_q = N / (Phi.spectrum * tau_s).sum(-1, keepdim=True)  # 8
-        q = x + tau_q * Phi.adjoint(s)  # 9
-        if self.gains is not None:
-            q, tau_q = self.gains.settle(state, problem, q, tau_q, noise * tau_s, share, gain)
 
-        gamma = state.gamma if self.epsilon is None else self.epsilon(state.gamma)
-        if self.prior is None:
-            shrink = 1 / (1 + tau_q * gamma)
-            variance = tau_q * shrink
-            tau_x = variance.mean(-1, keepdim=True) + floor  # 10
-        else:
-            shrink, variance, tau_x = self.prior(state, problem, q, tau_q, gamma)
-        x = q * shrink  # 11
-        if self.damping is not None:
-            x = self.damping.of_x(x, state.x)
-        x_power = power(x)
-        gamma = ((1 if x.is_complex() else 2) * state.epsilon + 1) / (x_power + tau_x)  # 12
-        epsilon = next_epsilon(self.epsilon_rule, gamma, state.epsilon)  # 13
+class CholeskyLayer(Layer):
+    """With no corrections it is MacKay's SBL.
 
-        change = energy(x - state.x) / (x_power.sum(-1, keepdim=True) + floor)
-        return State(x, tau_x, s, q, tau_q, gamma, epsilon, noise, variance, change, memory)
+    The prior step comes first, so that x is always an exact posterior mean. The start is the
+    posterior of a flat prior, which costs next to nothing.
+    """
+
+    CORRECTIONS = CORRECTIONS | {"gains": SampleGains.stack, "prior": EntryPrior.stack}
+    SETTINGS = {"prune": "prune"}
+    PRETRAINED = "cholesky.safetensors"
+    START_NOISE = 1e-2  # of the power of y
+
+    def __init__(
+        self,
+        prune: float = NEGLIGIBLE,
+        damping: Damping | None = None,
+        epsilon: EpsilonOffset | None = None,
+        gains: SampleGains | None = None,
+        prior: EntryPrior | None = None,
+    ) -> None:
+        super().__init__()
+        if not 0 <= prune < 1:
+            raise ValueError(f"prune must be at least 0 and below 1, not {prune!r}")
+        self.prune = prune
+        self.damping, self.epsilon, self.gains, self.prior = damping, epsilon, gains, prior
+
+    @staticmethod
+    def require_size(shape: tuple[int, int]) -> None:
+        cholesky.require_affordable(shape)
+
+    def start(self, problem: Problem) -> ExactState:
+        system = System.of(problem)
+        (M, N), B = problem.transform.shape, len(system.r)
+        y_energy = in_double(problem.y_energy + problem.floor)
+        g = y_energy / in_double(problem.transform.spectrum.sum(-1, keepdim=True))
+        noise = self.START_NOISE * y_energy / M
+        if problem.known_noise is not None:
+            noise = noise.maximum(in_double(problem.known_noise))
+        return ExactState(
+            problem=problem,
+            system=system,
+            entries=torch.arange(N, device=g.device).expand(B, 1, N),
+            g=g.expand(B, 1, N),
+            noise=noise,
+            posterior=cholesky.flat_posterior(system, g, noise),
+            previous=None,
+            notes=g.new_zeros(()).expand(B, N, 3 + mackay.ENTRY_MEMORY),
+            memory=g.new_zeros(B, 1, MEMORY),
+        )
+
+    def forward(self, state: ExactState, problem: Problem) -> ExactState:
+        step = plain = mackay.update(state)
+        if self.damping:
+            noise_step, g_step = self.damping().to(step.g.device)
+            step = step._replace(g=g_step * step.g, noise=noise_step * step.noise)
+        if self.epsilon:
+            step = step._replace(g=step.g - self.epsilon(1).log().to(step.g.device))
+        step = self.gains(state, step) if self.gains else step
+        step = self.prior(state, plain, step) if self.prior else step
+
+        state = mackay.apply(state, step, self.prune)
+        posterior = cholesky.posterior(state.system, state.entries, state.g, state.noise)
+        return state._replace(posterior=posterior)
+
+
+POSTERIORS: dict[str, type[Layer]] = {"utamp": UTAMPSBLLayer, "cholesky": CholeskyLayer}

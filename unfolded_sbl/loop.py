@@ -7,6 +7,7 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from unfolded_sbl.operators.dense import DenseTransform
 from unfolded_sbl.result import Status
 
 # The paper's δx: a sample has converged once ‖x − previous x‖² / ‖x‖² is no larger.
@@ -64,7 +65,9 @@ def status_of(change: Tensor, tol: float = TOLERANCE) -> Tensor:
 
 
 def _keep(fields: P, rows: Tensor) -> P:
-    return _map(fields, lambda field: field[rows])
+    kept = _map(fields, lambda field: field[rows])
+    own = (f.select(rows) if isinstance(f, DenseTransform) else f for f in kept)  # type: ignore[attr-defined]
+    return type(fields)(*own)
 
 
 def _map(fields: P, function: Callable[[Tensor], Tensor]) -> P:

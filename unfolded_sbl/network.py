@@ -1,43 +1,65 @@
 """The stack of layers."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import deepcopy
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from unfolded_sbl import fast
-from unfolded_sbl.batch import Batch, warn_of_divergence
+from unfolded_sbl import fast, uncertainty
+from unfolded_sbl.batch import Batch, Fields, warn, warn_of_divergence
 from unfolded_sbl.closed_forms import rank_one_answer
-from unfolded_sbl.corrections import CORRECTIONS
+from unfolded_sbl.coherence import is_coherent
+from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.epsilon import EpsilonRule, first_epsilon, require_rule
-from unfolded_sbl.layer import UTAMPSBLLayer
+from unfolded_sbl.layer import POSTERIORS, Layer
 from unfolded_sbl.loop import require_count, status_of
 from unfolded_sbl.operators import Operator, as_operator
-from unfolded_sbl.problem import Problem, State, warn_unless_unit_scale
-from unfolded_sbl.result import Result
+from unfolded_sbl.operators.parts import real_form
+from unfolded_sbl.operators.platform import without_autocast
+from unfolded_sbl.posteriors.cholesky import is_affordable
+from unfolded_sbl.priors.mackay import NEGLIGIBLE
+from unfolded_sbl.problem import Problem, warn_unless_unit_scale
+from unfolded_sbl.result import Result, Status
+from unfolded_sbl.screening import screened, solve_screened
+from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import ArrayLike, is_concrete, keeping_field, precision_of
 from unfolded_sbl.weights import Weights
 
-PRETRAINED = Path(__file__).parent / "pretrained" / "universal.safetensors"
+PRETRAINED = Path(__file__).parent / "pretrained"
+MOST_PRETRAINED_LAYERS = 32
 
 
 class UnfoldedSBL(nn.Module):
-    """A fixed number of UTAMP-SBL iterations, as a layer from `y (..., M)` to `x (..., N)`.
+    """A fixed number of SBL iterations, as a layer from `y (..., M)` to `x (..., N)`.
 
     Args:
-        A: The matrix `(M, N)`, or an operator. As a parameter it trains with the rest.
+        A: The matrix `(M, N)`, one for each sample `(B, M, N)`, or an operator. As a parameter it
+            trains with the rest.
         num_layers: The number of iterations.
         learn: Any of "damping", "epsilon", "gains" and "prior". Untrained, none changes anything.
         normalize: Work on unit-norm columns and a rescaled `y`, so that units do not matter.
         joint: `y` is `(..., L, M)`, and the L samples share one support.
         epsilon: How ε is set: "closed_form" (line 13), "iterative", or a fixed number.
         checkpointing: Keep only each layer's input for the backward pass, and compute it again.
+        posterior: "utamp" is the paper's. "cholesky" is exact, for nearly parallel columns.
+        prune: With "cholesky", entries this far below the mean are dropped, which saves time.
+        grid: The shape in which x is laid out, if neighbours may be alike.
+        groups: A length, or N labels, of entries that are zero together.
+        positive: x ≥ 0.
+        real: x is real although `A` or `y` is complex.
     """
+
+    # The defaults, which also serve networks that were pickled before a setting existed.
+    epsilon: EpsilonRule = "closed_form"
+    posterior = "utamp"
+    prune = NEGLIGIBLE
+    structure = Structure()
+    real = False
 
     def __init__(
         self,
@@ -49,18 +71,33 @@ class UnfoldedSBL(nn.Module):
         joint: bool = False,
         epsilon: EpsilonRule = "closed_form",
         checkpointing: bool = False,
+        posterior: str = "utamp",
+        prune: float = NEGLIGIBLE,
+        grid: int | Sequence[int] | None = None,
+        groups: ArrayLike = None,
+        positive: bool = False,
+        real: bool = False,
     ) -> None:
         super().__init__()
         require_count(num_layers, "num_layers")
         self.learn = tuple(dict.fromkeys([learn] if isinstance(learn, str) else learn))
-        if unknown := [name for name in self.learn if name not in CORRECTIONS]:
-            raise ValueError(f"cannot learn {unknown[0]!r}; choose from {', '.join(CORRECTIONS)}")
+        kind = _kind(posterior)
+        if unknown := [name for name in self.learn if name not in kind.CORRECTIONS]:
+            choices = ", ".join(kind.CORRECTIONS)
+            raise ValueError(f"cannot learn {unknown[0]!r}; choose from {choices}")
         self.normalize, self.joint, self.checkpointing = bool(normalize), joint, checkpointing
-        self.epsilon = require_rule(epsilon)
-        self.operator = as_operator(A)
-        corrections = {name: CORRECTIONS[name](num_layers) for name in self.learn}
+        self.posterior, self.epsilon, self.prune = posterior, require_rule(epsilon), prune
+        for name in ("epsilon", "prune"):
+            if name not in kind.SETTINGS and getattr(self, name) != getattr(UnfoldedSBL, name):
+                raise ValueError(f"posterior={posterior!r} has no use for {name}; leave it out")
+        self.operator, self.real = as_operator(A), bool(real)
+        N = self.operator.shape[1]
+        self.structure = Structure.of(N, grid=grid, groups=groups, positive=positive)
+
+        settings = {ours: getattr(self, name) for name, ours in kind.SETTINGS.items()}
+        corrections = {name: kind.CORRECTIONS[name](num_layers) for name in self.learn}
         self.layers = nn.ModuleList(
-            UTAMPSBLLayer(self.epsilon, **{name: each[i] for name, each in corrections.items()})
+            kind(**settings, **{name: each[i] for name, each in corrections.items()})
             for i in range(num_layers)
         )
         self.layers.to(self.operator.device, precision_of(self.operator.dtype))
@@ -71,18 +108,19 @@ class UnfoldedSBL(nn.Module):
     ) -> Tensor:
         """The estimate of `x`. `A` and `joint`, if given, replace the network's for this call."""
         batch = self._batch(y, A, joint, None, finite=False)
-        device = batch.y.device.type
-        mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        with torch.autocast(device, enabled=False) if mixed else nullcontext():
-            if not self.normalize:
-                warn_unless_unit_scale(batch)
-            if not is_concrete(batch.y) or self._needs_gradient(batch):
-                x, lost = self._estimate(batch)
-            else:
-                with torch.no_grad():
-                    x, lost = batch.by_tiles(self._estimate)
-        warn_of_divergence(batch.restore(lost))
-        return batch.restore(x)
+        whole = not is_concrete(batch.y) or self._needs_gradient(batch)
+
+        def estimate(part: Batch) -> Fields:
+            if whole:
+                return self._estimate(part)
+            with torch.no_grad():
+                return part.by_tiles(self._estimate)
+
+        with without_autocast(batch.y.device):
+            self._admit(batch)
+            fields = screened(batch, estimate) if self._screens else estimate(batch)
+        warn_of_divergence(batch.restore(fields["lost"]))
+        return batch.restore(fields["x"])
 
     def infer(
         self,
@@ -93,21 +131,40 @@ class UnfoldedSBL(nn.Module):
         noise_variance: ArrayLike | None = None,
     ) -> Result:
         """The estimate with its variances, noise level and status. It has no gradient."""
-        batch = self._batch(y, A, joint, noise_variance, finite=True)
-        if not self.normalize:
-            warn_unless_unit_scale(batch)
+        return self.solve(self._batch(y, A, joint, noise_variance, finite=True))
+
+    def solve(self, batch: Batch) -> Result:
+        """`infer`, for input that has passed the gate."""
 
         def solve_tile(tile: Batch) -> Result:
-            problem = Problem.of(tile, self.normalize)
-            state = self.last_state(problem)
-            status = status_of(state.change)
-            return problem.result(state, torch.full_like(status, len(self.layers)), status)
+            problem = self.pose(tile)
+            return problem.in_units(self.report(problem, self.last_state(problem)))
 
-        return batch.solve(solve_tile)
+        with torch.no_grad():
+            self._admit(batch)
+        return solve_screened(batch, solve_tile) if self._screens else batch.solve(solve_tile)
 
-    def states(self, problem: Problem) -> Iterator[State]:
+    def report(self, problem: Problem, state: Any) -> Result:
+        """What the last state says, in the problem's units."""
+        status = status_of(state.change)
+        result = problem.checked(state, torch.full_like(status, len(self.layers)), status)
+        if not (self.normalize and "prior" in self.learn):  # then it is the textbook's answer
+            return result
+        hidden = uncertainty.hidden_variance(problem, result.x, result.noise_variance)
+        shortfall = (hidden - result.variance.mean(-1, keepdim=True)).relu()
+        probability = uncertainty.probability(problem, state)
+        return result._replace(
+            variance=result.variance + shortfall,
+            probability=probability.masked_fill_(result.status == Status.DIVERGED, 0.5),
+        )
+
+    def pose(self, batch: Batch) -> Problem:
+        """The problem in the form that the layers work on."""
+        return _kind(self.posterior).pose(batch, self.normalize)
+
+    def states(self, problem: Problem) -> Iterator[Any]:
         """The state after each layer. `state.x * problem.units` is in the user's units."""
-        state = problem.start(first_epsilon(self.epsilon))
+        state = cast(Layer, self.layers[0]).start(problem)
         for layer in self.layers:
             if self.checkpointing and torch.is_grad_enabled():
                 state = checkpoint(layer, state, problem, use_reentrant=False)
@@ -115,11 +172,11 @@ class UnfoldedSBL(nn.Module):
                 state = layer(state, problem)
             yield state
 
-    def last_state(self, problem: Problem) -> State:
+    def last_state(self, problem: Problem) -> Any:
         """The state after the last layer, by the fast path where that can run."""
-        if problem.transform.rank_one:
+        if self.posterior == "utamp" and problem.transform.rank_one:
             return rank_one_answer(problem.start(), problem)
-        if fast.can_run(self.layers, problem):
+        if problem.is_plain and fast.can_run(self.layers, problem):
             return fast.run(self.layers, problem, first_epsilon(self.epsilon))
         for state in self.states(problem):  # noqa: B007
             pass
@@ -134,6 +191,11 @@ class UnfoldedSBL(nn.Module):
             "joint": bool(self.joint),
             "epsilon": self.epsilon,
         }
+        # Only where they matter, so that earlier releases open all that they can run.
+        for name in ("posterior", "prune", "real"):
+            if getattr(self, name) != getattr(UnfoldedSBL, name):
+                settings[name] = getattr(self, name)
+        settings |= self.structure.settings()
         tensors = {name: p.detach().cpu().clone() for name, p in self.layers.named_parameters()}
         return Weights(settings, tensors)
 
@@ -150,7 +212,7 @@ class UnfoldedSBL(nn.Module):
             with torch.random.fork_rng(devices=[]):
                 net = cls(operator, **weights.settings)
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{path} has settings that this release cannot use: {error}") from None
+            raise ValueError(f"{path} cannot be used here: {error}") from None
         parameters = dict(net.layers.named_parameters())
         if _shapes(parameters) != _shapes(weights.tensors):
             raise ValueError(f"{path} is damaged: its tensors do not fit {weights.settings}")
@@ -162,28 +224,65 @@ class UnfoldedSBL(nn.Module):
 
     @classmethod
     def pretrained(
-        cls, A: ArrayLike | Operator, num_layers: int = 16, *, joint: bool = False
+        cls,
+        A: ArrayLike | Operator,
+        num_layers: int = 16,
+        *,
+        joint: bool = False,
+        posterior: str = "auto",
+        grid: int | Sequence[int] | None = None,
+        groups: ArrayLike = None,
+        positive: bool = False,
+        real: bool = False,
     ) -> Self:
-        """The weights that ship in the package, for any `A`. They are tuned for 10, 16 and 32."""
-        net = cls.load(PRETRAINED, A)
-        if num_layers not in range(1, len(net.layers) + 1):
+        """The weights that ship in the package, for any `A`. They are tuned for 10, 16 and 32.
+
+        `posterior="auto"` takes the cheapest that suits `A`.
+        """
+        if num_layers not in range(1, MOST_PRETRAINED_LAYERS + 1):
             raise ValueError(
-                f"pretrained networks have 1 to {len(net.layers)} layers, such as 10, 16 or 32, "
-                f"not {num_layers!r}"
+                f"pretrained networks have 1 to {MOST_PRETRAINED_LAYERS} layers, such as 10, 16 or "
+                f"32, not {num_layers!r}"
             )
-        # Every layer was trained to give its best estimate, so the first ones are a network too.
+        operator = as_operator(A)
+        structure = Structure.of(operator.shape[1], grid=grid, groups=groups, positive=positive)
+        if chosen := posterior == "auto":
+            stacked = operator.dtype.is_complex and (real or positive)
+            posterior = suitable_posterior(real_form(operator) if stacked else operator)
+        _kind(posterior).prepare(operator, True)
+        net = cls.load(PRETRAINED / _kind(posterior).PRETRAINED, operator)
+        # Every layer was trained to give its best estimate, so the first ones are a network too,
+        # and the last one can run again.
         del net.layers[int(num_layers) :]
-        net.joint = joint
+        controllers = [part for part in net.modules() if isinstance(part, Controller)]
+        tied = {id(p): p for controller in controllers for p in controller.parameters()}
+        while len(net.layers) < num_layers:
+            net.layers.append(deepcopy(net.layers[-1], dict(tied)))
+        net.joint, net.structure, net.real = joint, structure, bool(real)
+        if chosen and posterior != "utamp":
+            net.register_load_state_dict_pre_hook(_follow_the_state_dict)
         return net
 
     def extra_repr(self) -> str:
-        return f"learn={self.learn}, normalize={self.normalize}, joint={self.joint}"
+        settings = self.weights().settings.items()
+        return ", ".join(f"{k}={v!r}" for k, v in settings if k not in ("num_layers", "groups"))
+
+    @property
+    def _screens(self) -> bool:
+        return self.normalize and _kind(self.posterior).FACTORISES
 
     def _batch(
         self, y: Any, A: Any, joint: bool | None, noise_variance: Any, finite: bool
     ) -> Batch:
         A, joint = self.operator if A is None else A, self.joint if joint is None else joint
-        return Batch.of(A, y, joint, noise_variance, finite)
+        batch = Batch.of(A, y, joint, noise_variance, finite)
+        self.structure.require_size(batch.operator.shape[1])
+        return batch.knowing(self.structure, self.real)
+
+    def _admit(self, batch: Batch) -> None:
+        _kind(self.posterior).require_size(batch.operator.shape)
+        if not self.normalize and self.posterior == "utamp":
+            warn_unless_unit_scale(batch)
 
     def _needs_gradient(self, batch: Batch) -> bool:
         if not torch.is_grad_enabled():
@@ -191,24 +290,53 @@ class UnfoldedSBL(nn.Module):
         values = [part.values for part in batch.operator.modules() if isinstance(part, Operator)]
         return any(t.requires_grad for t in (batch.y, *values, *self.layers.parameters()))
 
-    def _estimate(self, batch: Batch) -> tuple[Tensor, Tensor]:
+    def _estimate(self, batch: Batch) -> Fields:
         """x, and which samples blew up. Those get zero, so that they cannot ruin a whole model."""
-        problem = Problem.of(batch, self.normalize)
-        x = self.last_state(problem).x
+        problem = self.pose(batch)
+        state = self.last_state(problem)
+        x, noise = state.x, state.noise_variance * problem.scale.square()
         lost = problem.blown_up(x)
         if not is_concrete(lost) or lost.any():
             x = x.masked_fill(lost, 0)
-        return x * problem.units, lost
+        return {"x": x * problem.units, "noise_variance": noise, "lost": lost}
 
     def _factorise(self) -> None:
         """Now rather than in the first call, which may be traced."""
-        with torch.no_grad():
-            self.operator.transform(precision_of(self.operator.dtype), self.normalize)
+        _kind(self.posterior).prepare(self.operator, self.normalize)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(keeping_field(fn), recurse)
         self._factorise()
         return self
+
+
+def suitable_posterior(operator: Operator) -> str:
+    """The paper's, unless the columns are too alike for it and the exact one is affordable."""
+    if not is_affordable(operator.shape):
+        return "utamp"
+    with torch.no_grad():
+        Phi = operator.transform(precision_of(operator.dtype), normalize=True)
+    return "cholesky" if not Phi.rank_one and is_coherent(Phi, operator.dtype) else "utamp"
+
+
+def _follow_the_state_dict(net: UnfoldedSBL, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Release 0.1's `pretrained` always had the paper's posterior, and so have its state dicts."""
+    if net.posterior != "utamp" and f"{prefix}layers.0.gains.theta" in state:
+        old = net.pretrained(net.operator, len(net.layers), posterior="utamp")
+        old.layers.requires_grad_(
+            any(parameter.requires_grad for parameter in net.layers.parameters())
+        )
+        net.layers, net.posterior, net.prune, net.learn = old.layers, "utamp", old.prune, old.learn
+        warn(
+            "these weights are for posterior='utamp', so the network now has such layers; pass "
+            "that to pretrained(), or make any optimiser after loading"
+        )
+
+
+def _kind(posterior: str) -> type[Layer]:
+    if posterior not in POSTERIORS:
+        raise ValueError(f"unknown posterior {posterior!r}; choose from {', '.join(POSTERIORS)}")
+    return POSTERIORS[posterior]
 
 
 def _shapes(tensors: dict[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,9 @@ from torch import Tensor
 from unfolded_sbl.batch import Batch, warn
 from unfolded_sbl.epsilon import PAPERS_START
 from unfolded_sbl.operators import Transform
+from unfolded_sbl.operators.parts import SomeRows
 from unfolded_sbl.result import Result, Stage, Status
+from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import abs2, is_concrete, safe_norm
 
 MEMORY = 8
@@ -39,13 +41,17 @@ class Problem(NamedTuple):
     floor: Tensor  # variances stop here, at rounding level, so that no noise is no NaN
     scale: Tensor  # what y was divided by
     known_noise: Tensor | None
+    structure: Structure = Structure()
+    condensed_from: int = 0  # the number of joint samples that r stands for, if it holds fewer
 
     @classmethod
     def of(cls, batch: Batch, normalize: bool) -> "Problem":
         y, noise = batch.y, batch.noise_variance
         transform = batch.operator.transform(y.real.dtype, normalize)
+        if batch.directions is not None:
+            transform = SomeRows(transform, batch.directions)
         # The RMS that x needs to explain y. The paper's start values take it to be about 1.
-        size = safe_norm(y, (1, 2)) / (y.shape[1] * transform.spectrum.sum()).sqrt()
+        size = safe_norm(y, (1, 2)) / (y.shape[1] * transform.spectrum.sum(-1, True)).sqrt()
         scale = size if normalize else torch.ones_like(size)
         limits = torch.finfo(size.dtype)
         floor = (limits.eps * (size / scale).detach().clamp(max=1)).square()
@@ -53,7 +59,8 @@ class Problem(NamedTuple):
         r, outside = transform.rotate(y * (1 / scale))
         if noise is not None:
             noise = (noise / scale / scale).clamp(floor, 1 / floor)
-        return cls(transform, r, outside.mean(1, keepdim=True), floor, scale, noise)
+        outside = outside.mean(1, keepdim=True)
+        return cls(transform, r, outside, floor, scale, noise, batch.structure)
 
     def start(self, epsilon: float = PAPERS_START) -> State:
         """The paper's start values."""
@@ -75,6 +82,20 @@ class Problem(NamedTuple):
             memory=one.new_zeros(B, 1, MEMORY),
         )
 
+    def noise_or(self, estimate: Tensor) -> Tensor:
+        """The noise variance: the known one, or else `estimate`."""
+        return estimate + self.floor if self.known_noise is None else self.known_noise
+
+    @property
+    def is_plain(self) -> bool:
+        """One matrix, and nothing known about x: what the fast path is written for."""
+        return self.structure.is_plain and self.transform.spectrum.ndim == 1
+
+    @property
+    def snapshots(self) -> int:
+        """L, the number of joint samples."""
+        return self.condensed_from or self.r.shape[1]
+
     @property
     def units(self) -> Tensor:
         """What to multiply x by to return to the user's units."""
@@ -91,35 +112,46 @@ class Problem(NamedTuple):
 
     def blown_up(self, x: Tensor) -> Tensor:
         """Whether x is NaN, or 100,000 times the size that y calls for. False for a NaN in y."""
-        size = self.y_energy / self.transform.spectrum.mean()
+        size = self.y_energy / self.transform.spectrum.mean(-1, keepdim=True)
         return ~(energy(x) <= 1e10 * size) & size.isfinite()
 
     def result(self, state: State, iterations: Tensor, status: Tensor) -> Result:
-        """`state` in the user's units. An x that fits y far worse than zero does has diverged."""
-        total = self.y_energy
+        """`state` in the user's units."""
+        return self.in_units(self.checked(state, iterations, status))
+
+    def checked(self, state: State, iterations: Tensor, status: Tensor) -> Result:
+        """`state` in the problem's units. An x that fits y far worse than zero has diverged."""
+        total, x, variance = self.y_energy, state.x, state.variance
         # Weighted, or one huge singular value would turn a small error in x into a large misfit.
-        weight = (state.tau_x * self.transform.spectrum + state.noise_variance).rsqrt()
-        misfit = energy(weight * (self.r - self.transform.forward(state.x)))
+        weight = (variance.mean(-1, True) * self.transform.spectrum + state.noise_variance).rsqrt()
+        misfit = energy(weight * (self.r - self.transform.forward(x)))
         fits = misfit <= 4 * energy(weight * self.r)
-        diverged = (status == Status.DIVERGED) | ~fits | self.blown_up(state.x)
-        x, variance, gamma = state.x, state.variance, state.gamma
-        noise, epsilon = state.noise_variance, state.epsilon
+        diverged = (status == Status.DIVERGED) | ~fits | self.blown_up(x)
+        gamma, noise, epsilon = state.gamma, state.noise_variance, state.epsilon
         if diverged.any():
             # Nothing was learned: report x = 0, as uncertain as the size of y allows.
-            prior = total / self.transform.spectrum.sum()
+            prior = total / self.transform.spectrum.sum(-1, keepdim=True)
             x, epsilon = x.masked_fill(diverged, 0), epsilon.masked_fill(diverged, 0)
             variance, gamma = prior.where(diverged, variance), (1 / prior).where(diverged, gamma)
             noise = (total / self.transform.shape[0]).where(diverged, noise)
-        units, largest = self.units, torch.finfo(total.dtype).max
         return Result(
-            x=x * units,
-            variance=(variance * units * units).clamp_(max=largest),
-            precision=(gamma / units / units).clamp_(max=largest),
-            noise_variance=(noise * self.scale * self.scale).clamp_(max=largest),
+            x=x,
+            variance=variance,
+            precision=gamma,
+            noise_variance=noise,
             epsilon=epsilon,
             iterations=iterations,
             status=status.masked_fill(diverged, Status.DIVERGED),
             stage=torch.full_like(status, Stage.MESSAGE_PASSING),
+        )
+
+    def in_units(self, result: Result) -> Result:
+        units, largest = self.units, torch.finfo(self.scale.dtype).max
+        return result._replace(
+            x=result.x * units,
+            variance=(result.variance * units * units).clamp_(max=largest),
+            precision=(result.precision / units / units).clamp_(max=largest),
+            noise_variance=(result.noise_variance * self.scale * self.scale).clamp_(max=largest),
         )
 
 
@@ -140,7 +172,9 @@ def warn_unless_unit_scale(batch: Batch) -> None:
     with torch.no_grad():
         y = batch.y
         y_rms = safe_norm(y, (1, 2))[y.flatten(1).any(1)] / (y.shape[1] * y.shape[2]) ** 0.5
-        row_energy = batch.operator.transform(y_rms.dtype, False).spectrum.sum() / y.shape[2]
+        row_energy = (
+            batch.operator.transform(y_rms.dtype, False).spectrum.sum(-1).mean() / y.shape[2]
+        )
         x_rms = y_rms / row_energy.sqrt()
     if ((x_rms < 8e-4) | (x_rms > 20) | (y_rms < 2e-3) | (y_rms > 1e4)).any():
         warn(

@@ -1,7 +1,7 @@
 """What a solver returns."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from unfolded_sbl.tensors import ArrayLike
 
@@ -20,16 +20,11 @@ class Stage(IntEnum):
     MESSAGE_PASSING = 0
     SUPPORT_SEARCH = 1  # one support stood out; x is exactly zero elsewhere
     AVERAGE = 2  # none did, so x is a mean over the likely ones
-    EXACT_SBL = 3  # joint samples with sources of very unequal strength
+    EXACT_SBL = 3  # the layers with the exact posterior: each entry has a variance of its own
     RIDGE = 4  # the evidence says that x is not sparse
 
 
-class Result(NamedTuple):
-    """An estimate in the user's units: tensors, or NumPy arrays where `y` was not a tensor.
-
-    The first three fields have the shape of `x`, the others one value per sample.
-    """
-
+class _Fields(NamedTuple):
     x: ArrayLike
     variance: ArrayLike  # of each entry's error
     precision: ArrayLike  # γ, of each entry's prior
@@ -38,3 +33,32 @@ class Result(NamedTuple):
     iterations: ArrayLike
     status: ArrayLike  # values of `Status`
     stage: ArrayLike  # values of `Stage`
+
+
+class Result(_Fields):
+    """An estimate in the user's units: tensors, or NumPy arrays where `y` was not a tensor.
+
+    It is a tuple of eight fields. The first three have the shape of `x`, the others one value per
+    sample. `probability` stands beside them, and is None from a solver that has none.
+    """
+
+    probability: ArrayLike = None  # that each entry is non-zero
+
+    @classmethod
+    def of(cls, probability: ArrayLike = None, **fields: ArrayLike) -> Self:
+        result = cls(**fields)
+        result.probability = probability
+        return result
+
+    def everything(self) -> dict[str, ArrayLike]:
+        """The fields by name, and `probability` if there is one."""
+        beside = {} if self.probability is None else {"probability": self.probability}
+        return self._asdict() | beside
+
+    def _replace(self, /, **changes: Any) -> Self:
+        if unknown := changes.keys() - {*self._fields, "probability"}:
+            raise ValueError(f"Got unexpected field names: {sorted(unknown)}")
+        return self.of(**self.everything() | changes)
+
+
+PER_ENTRY = ("x", "variance", "precision", "probability")

@@ -7,7 +7,7 @@ from typing import Any
 
 from unfolded_sbl.cli.config import read_config
 from unfolded_sbl.evaluation.report import table, write_report
-from unfolded_sbl.evaluation.scenario import MIX, Scenario, Trial
+from unfolded_sbl.evaluation.scenario import MIXES, Scenario, Trial
 from unfolded_sbl.evaluation.scores import LEARNED, score_network, score_references
 from unfolded_sbl.io import check_output, read_samples
 from unfolded_sbl.network import UnfoldedSBL
@@ -84,7 +84,7 @@ def _trials(args: argparse.Namespace, scenario: Scenario) -> list[Trial]:
 
 def _describe_signals(args: argparse.Namespace, scenario: Scenario, trials: list[Trial]) -> str:
     count = f"{sum(trial.noise_variance.numel() for trial in trials)} signals"
-    if scenario.family == MIX:
+    if scenario.family in MIXES:
         return count
     source = f"{scenario.signal}, density {scenario.density}"
     return f"{count} ({args.signals or source}) at an SNR of {scenario.snr} dB"
@@ -121,7 +121,7 @@ def _parser() -> argparse.ArgumentParser:
     group = parser.add_argument_group("the problems (default: the run's, or those in brackets)")
     add = group.add_mutually_exclusive_group().add_argument
     add("--matrix", metavar="FILE", help="your own, in any format of recover; FILE:KEY picks")
-    add("--family", metavar="NAME", help=f"{', '.join(FAMILIES)} or {MIX} [iid]")
+    add("--family", metavar="NAME", help=f"{', '.join([*FAMILIES, *MIXES])} [iid]")
     add = group.add_argument
     add("--parameter", type=float, metavar="VALUE", help="the family's kappa, c, mu or R/N")
     add("--shape", type=int, nargs=2, metavar=("M", "N"), help="[250 500]")

@@ -23,53 +23,59 @@ FEATURE_LIMIT = 6
 class Controller(nn.Module):
     """Two hidden layers beside a linear path. Its output starts at zero."""
 
-    def __init__(self, inputs: int, outputs: int) -> None:
+    def __init__(self, inputs: int, outputs: int, width: int = WIDTH) -> None:
         super().__init__()
-        self.first = nn.Linear(inputs, WIDTH, bias=False)
-        self.second = nn.Linear(WIDTH, WIDTH)
-        self.last = nn.Linear(WIDTH + inputs, outputs)
+        self.first = nn.Linear(inputs, width, bias=False)
+        self.second = nn.Linear(width, width)
+        self.last = nn.Linear(width + inputs, outputs)
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
 
     def forward(self, features: Tensor, bias: Tensor) -> Tensor:
-        inputs = features.to(bias.dtype)
-        hidden = silu(linear(inputs, self.first.weight, bias))
+        hidden = silu(linear(features, self.first.weight, bias))
         hidden = silu(self.second(hidden))
-        return self.last(torch.cat([hidden, inputs], -1)).to(features.dtype)
+        return self.last(torch.cat([hidden, features], -1))
 
 
 class Controlled(nn.Module):
     """One layer's view of a controller that all layers share. The layer's own part is a bias."""
 
-    STATISTICS: ClassVar[int]
+    WIDTH: ClassVar[int] = WIDTH
+    INPUTS: ClassVar[int]
     LIMITS: ClassVar[tuple[float, ...]]  # of each output
     SLOPES: ClassVar[tuple[float, ...]]  # so that one learning rate suits them all
 
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self.controller = controller
-        self.bias = nn.Parameter(torch.zeros(WIDTH))
+        self.bias = nn.Parameter(torch.zeros(self.WIDTH))
 
     @classmethod
     def stack(cls, num_layers: int) -> list[Self]:
-        controller = Controller(cls.STATISTICS + CONTEXT_SIZE, len(cls.LIMITS))
+        controller = Controller(cls.INPUTS, len(cls.LIMITS), cls.WIDTH)
         # Tied parameters in separate modules: torch.func cannot restore a module used twice.
         tied = {id(parameter): parameter for parameter in controller.parameters()}
         return [cls(deepcopy(controller, dict(tied))) for _ in range(num_layers)]
 
+    def outputs(self, inputs: list[Tensor]) -> Tensor:
+        """The bounded outputs, along the last axis, from the inputs along theirs."""
+        given, bias = inputs[0], self.bias
+        features = torch.cat([part.to(bias.dtype) for part in inputs], -1).to(bias.device)
+        theta = self.controller(bounded(features, FEATURE_LIMIT), bias)
+        theta = bounded(theta * theta.new_tensor(self.SLOPES), theta.new_tensor(self.LIMITS))
+        return theta.to(given.device).to(given.dtype)
+
     def decide(self, statistics: list[Tensor], state: State, problem: Problem) -> Tensor:
-        """The bounded outputs, along the last axis."""
+        """`outputs` of the statistics and the context of the paper's layer."""
         slope = (state.tau_x / state.tau_q + 1e-3).log() / 2 + 1
         change = (state.change + 1e-9).log() / 5 + 2
         fixed = slope.new_tensor(constants(problem)).expand(slope.shape[0], 1, -1)
-        features = bounded(torch.cat([*statistics, slope, change, fixed], -1), FEATURE_LIMIT)
-        theta = self.controller(features, self.bias)
-        return bounded(theta * theta.new_tensor(self.SLOPES), theta.new_tensor(self.LIMITS))
+        return self.outputs([*statistics, slope, change, fixed])
 
 
 def degrees(problem: Problem) -> int:
     """How many real numbers share one γ."""
-    return problem.r.shape[1] * (2 if problem.r.is_complex() else 1)
+    return problem.snapshots * (2 if problem.r.is_complex() else 1)
 
 
 def constants(problem: Problem) -> tuple[float, ...]:

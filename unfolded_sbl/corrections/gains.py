@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_sbl.corrections.controller import Controlled, Controller
+from unfolded_sbl.corrections.controller import CONTEXT_SIZE, Controlled, Controller
+from unfolded_sbl.posteriors import utamp
 from unfolded_sbl.problem import MEMORY, Problem, State, energy
 
 MAX_SLOPE = 0.9  # of the previous denoiser, as far as the extrinsic step follows it
@@ -22,13 +23,32 @@ class Gain(NamedTuple):
 class Gains(Controlled):
     """Gains on τx, the noise variance, τq and the step in q, and a share of the Onsager term."""
 
-    STATISTICS = 10 + MEMORY
+    INPUTS = 10 + MEMORY + CONTEXT_SIZE
     LIMITS = (5, 5, 2, 1) + (3,) * MEMORY
     SLOPES = (1, 1, 0.5, 0.5) + (1,) * MEMORY
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self.theta = nn.Parameter(torch.zeros(()))
+
+    def posterior(
+        self, state: State, problem: Problem, s_step: Tensor | float
+    ) -> utamp.PseudoMeasurement:
+        """The paper's posterior step, from the extrinsic x and with the gains."""
+        x, tau_x, onsager, share = self.extrinsic(state)
+        fitted = utamp.fit(state, problem, x, tau_x, onsager)
+        gain = self(state, problem, tau_x, fitted.tau_s, fitted.r_minus_h)
+        tau_x, fitted = gain.tau_x * tau_x, fitted._replace(noise=gain.noise * fitted.noise)
+        q, tau_q, s, noise, _ = utamp.measure(state, problem, x, tau_x, fitted, s_step)
+
+        # τq − share·τx, without the subtraction, which cancels when A is square or tall.
+        N, spectrum = problem.transform.shape[1], problem.transform.spectrum
+        by_noise = (noise / (tau_x * spectrum + noise)).sum(-1, keepdim=True)
+        unseen = ((by_noise + (N - spectrum.shape[-1])) / N).clamp(min=1e-6)
+        tau_q = tau_q * (1 - share + share * unseen) * gain.tau_q
+        return utamp.PseudoMeasurement(
+            utamp.stepped(state.q, q, gain.step), tau_q, s, noise, gain.memory
+        )
 
     def extrinsic(self, state: State) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """x and τx for lines 1-9, line 2's Onsager coefficient, and the share moved out of it.
@@ -78,20 +98,3 @@ class Gains(Controlled):
         gains, step, memory = self.decide(statistics, state, problem).split([3, 1, MEMORY], -1)
         tau_x, noise, tau_q = gains.exp().split(1, -1)
         return Gain(tau_x, noise, tau_q, 1 + step, memory)
-
-    def settle(
-        self,
-        state: State,
-        problem: Problem,
-        q: Tensor,
-        tau_q: Tensor,
-        by_noise: Tensor,
-        share: Tensor,
-        gain: Gain,
-    ) -> tuple[Tensor, Tensor]:
-        """q and τq for lines 10-11."""
-        N, K = problem.transform.shape[1], by_noise.shape[-1]
-        # τq − share·τx, without the subtraction, which cancels when A is square or tall.
-        unseen = ((by_noise.sum(-1, keepdim=True) + (N - K)) / N).clamp(min=1e-6)
-        tau_q = tau_q * (1 - share + share * unseen) * gain.tau_q
-        return q + (gain.step - 1) * (q - state.q), tau_q

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfolded_sbl.corrections.controller import Controlled, degrees
+from unfolded_sbl.corrections.controller import CONTEXT_SIZE, Controlled, degrees
 from unfolded_sbl.problem import Problem, State, power
 
 
@@ -14,7 +14,7 @@ class Prior(Controlled):
     a spike and slab, a heavy tail or a floor, whichever the histogram of the levels suggests.
     """
 
-    STATISTICS = 10
+    INPUTS = 10 + CONTEXT_SIZE
     LIMITS = (2, 10, 2, 30, 2.5, 3, 1, 3)
     SLOPES = (1, 3, 1, 6, 0.5, 1, 0.3, 0.5)
 

@@ -10,7 +10,10 @@ def bounded(theta: Tensor, limit: float | Tensor) -> Tensor:
 
 
 class Damping(nn.Module):
-    """Step sizes in (0, 2) for `s` and `x`: below 1 a step is damped, above 1 it is extended."""
+    """Two step sizes in (0, 2): below 1 a step is damped, above 1 it is extended.
+
+    They are for `s` and `x` in the paper's layer, and for log σ² and log g in MacKay's.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -20,11 +23,8 @@ class Damping(nn.Module):
     def steps(theta: Tensor) -> Tensor:
         return 1 + bounded(theta, 1)
 
-    def of_s(self, new: Tensor, old: Tensor) -> Tensor:
-        return new + (self.steps(self.theta)[0] - 1) * (new - old)
-
-    def of_x(self, new: Tensor, old: Tensor) -> Tensor:
-        return new + (self.steps(self.theta)[1] - 1) * (new - old)
+    def forward(self) -> Tensor:
+        return self.steps(self.theta)
 
 
 class EpsilonOffset(nn.Module):
@@ -41,5 +41,5 @@ class EpsilonOffset(nn.Module):
     def gain(theta: Tensor) -> Tensor:
         return bounded(theta, 2).exp()
 
-    def forward(self, gamma: Tensor) -> Tensor:
+    def forward(self, gamma: Tensor | float) -> Tensor:
         return gamma * self.gain(self.theta)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior
+from unfolded_sbl.corrections.exact import EntryPrior, SampleGains
 from unfolded_sbl.network import UnfoldedSBL
 
 
@@ -51,6 +52,10 @@ def _adaptive_values(correction: nn.Module, inputs: Any, output: Any) -> dict[st
     if isinstance(correction, Gains):
         gains = {f"{name}_gain": v for name, v in output._asdict().items() if name != "memory"}
         return gains | {"extrinsic_share": correction.extrinsic(inputs[0])[-1]}
+    if isinstance(correction, SampleGains):
+        return {"noise_gain": (output.noise - inputs[-1].noise).exp()}
+    if isinstance(correction, EntryPrior):
+        return {"prior_gain": (output.g - inputs[-1].g)[inputs[0].g != 0].exp()}
     if isinstance(correction, Prior):
         *_, tau_q, gamma = inputs
         papers_shrink = 1 / (1 + tau_q * gamma)

@@ -13,14 +13,23 @@ from unfolded_sbl.io import read_matrix
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.operators.base import require_memory
 from unfolded_sbl.problem import Problem
+from unfolded_sbl.structure import Structure
 from unfolded_sbl.synthetic import FAMILIES, SIGNALS, Samples, make_matrix, make_signals, measure
+from unfolded_sbl.synthetic.coherent_mix import draw_coherent_mix
 from unfolded_sbl.synthetic.mix import draw_mix
+from unfolded_sbl.synthetic.signals import BETWEEN_ENTRIES
+from unfolded_sbl.tensors import abs2, safe_norm
 
-MIX = "mix"
+MIX, COHERENT_MIX = MIXES = ("mix", "coherent_mix")
 TYPICAL_MIX_LENGTH = 256  # of a signal, which turns a batch size into a number of entries
 KNOWN_NOISE_SHARE = 0.1  # of the mix's batches
 
 Span = float | tuple[float, float]  # one value, or a range that each signal draws from
+
+
+def nmse(estimate: Tensor, x: Tensor) -> Tensor:
+    """‖estimate − x‖² / ‖x‖² for each row of `(B, L, N)`, in any units."""
+    return abs2((estimate - x) * (1 / safe_norm(x, (1, 2)))).sum((1, 2))
 
 
 class Trial(NamedTuple):
@@ -31,6 +40,8 @@ class Trial(NamedTuple):
     y: Tensor  # (B, L, M)
     noise_variance: Tensor  # (B, L)
     noise_is_known: bool = False
+    structure: Structure = Structure()
+    predicts: Tensor | None = None  # off the grid: the matrix from x to the signal that is scored
 
     @classmethod
     def of(cls, operator: Operator, samples: Samples, noise_is_known: bool = False) -> "Trial":
@@ -40,9 +51,19 @@ class Trial(NamedTuple):
     def known_noise(self) -> Tensor | None:
         return self.noise_variance if self.noise_is_known else None
 
-    def problem(self, normalize: bool) -> Problem:
+    def batch(self) -> Batch:
         batch = Batch.of(self.operator, self.y, True, self.known_noise, finite=False)
-        return Problem.of(batch, normalize)
+        return batch._replace(structure=self.structure)
+
+    def problem(self, normalize: bool) -> Problem:
+        return Problem.of(self.batch(), normalize)
+
+    def nmse(self, estimate: Tensor) -> Tensor:
+        """‖estimate − x‖² / ‖x‖² for each of the B, in any units, or that of the signal."""
+        if self.predicts is None:
+            return nmse(estimate, self.x)
+        predicts = self.predicts.T.to(estimate)
+        return nmse(estimate @ predicts, self.x.to(estimate) @ predicts)
 
 
 @dataclass
@@ -50,13 +71,14 @@ class Scenario:
     """The problems.
 
     Args:
-        family: iid, ill_conditioned, correlated, nonzero_mean, low_rank, signs, partial_dct, or
-            mix, which draws all of the settings below by itself.
-        parameter: The family's κ, c, μ or R/N.
+        family: iid, ill_conditioned, correlated, nonzero_mean, low_rank, signs, partial_dct, blur,
+            blur_2d, wavelet, array, thinned_array, dipoles or spectra; or mix or coherent_mix,
+            which draw all of the settings below by themselves.
+        parameter: The family's own, such as κ, c, μ, R/N or a width.
         shape: M and N.
         matrix: A file with your own matrix, in place of family, parameter and shape.
         complex: Complex matrices and signals.
-        signal: gaussian, constant_modulus, heavy_tailed or roughly_sparse.
+        signal: gaussian, constant_modulus, heavy_tailed, roughly_sparse, off_grid or multipath.
         density: The share of non-zeros, or a range [low, high].
         snr: In dB, or a range [low, high], or .inf for no noise.
     """
@@ -71,7 +93,7 @@ class Scenario:
     snr: Span = 40.0
 
     def __post_init__(self) -> None:
-        for name, choices in (("family", [*FAMILIES, MIX]), ("signal", [*SIGNALS])):
+        for name, choices in (("family", [*FAMILIES, *MIXES]), ("signal", [*SIGNALS])):
             if (value := getattr(self, name)) not in choices:
                 raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
         low, high = _ends(self.density)
@@ -82,12 +104,12 @@ class Scenario:
             raise ValueError(f"snr must be from -100 dB up, a range finite, low first: {self.snr}")
         self.own = None if self.matrix is None else _single(read_matrix(self.matrix), self.matrix)
         if self.own is not None:
-            if self.family == MIX:
+            if self.family in MIXES:
                 raise ValueError("the mix draws its own matrices; give a matrix or the mix")
             self.shape, self.complex = self.own.shape, self.complex or self.own.dtype.is_complex
-        elif self.parameter is not None and (self.family == MIX or not self._symbol):
+        elif self.parameter is not None and (self.family in MIXES or not self._symbol):
             raise ValueError(f"the family {self.family} has no parameter to set")
-        elif self.family != MIX:
+        elif self.family not in MIXES:
             self.draw_operator(np.random.default_rng(0))  # to refuse bad settings early
 
     def draw_operator(self, rng: np.random.Generator) -> Operator:
@@ -101,10 +123,16 @@ class Scenario:
         if self.family == MIX:
             samples = draw_mix(rng, size * TYPICAL_MIX_LENGTH)
             return Trial.of(_single(samples.A), samples, bool(rng.random() < KNOWN_NOISE_SHARE))
+        if self.family == COHERENT_MIX:
+            samples, structure, predicts = draw_coherent_mix(rng, size)
+            trial = Trial.of(_single(samples.A), samples, bool(rng.random() < KNOWN_NOISE_SHARE))
+            predicts = None if predicts is None else predicts.to(trial.y.dtype)
+            return trial._replace(structure=structure, predicts=predicts)
         operator = operator or self.draw_operator(rng)
         density = _draw(rng, self.density, size)
         x = make_signals(rng, (size, 1, self.shape[1]), density, self.signal, self.complex)
-        return self.measure(rng, operator, x)
+        predicts = operator.matrix() if self.signal in BETWEEN_ENTRIES else None
+        return self.measure(rng, operator, x)._replace(predicts=predicts)
 
     def measure(self, rng: np.random.Generator, operator: Operator, x: Tensor) -> Trial:
         """Noisy measurements of the signals `x (B, L, N)`."""
@@ -112,8 +140,8 @@ class Scenario:
         return Trial.of(operator, measure(rng, operator.matrix().cpu(), x, snr))
 
     def describe_matrix(self) -> str:
-        if self.family == MIX:
-            return "the mix of matrices"
+        if self.family in MIXES:
+            return f"the {self.family.replace('_', ' ')} of matrices"
         kind = f"{'complex ' if self.complex else ''}{self.shape[0]}×{self.shape[1]}"
         if self.matrix is not None:
             return f"{self.matrix} ({kind})"

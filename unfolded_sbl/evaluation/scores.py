@@ -17,9 +17,10 @@ from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.problem import Problem, State
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.solvers import utamp_sbl
-from unfolded_sbl.tensors import abs2, in_double, safe_norm
+from unfolded_sbl.tensors import in_double
 
 LEARNED, UNTRAINED, CONVERGED, ORACLE = "learned", "untrained", "converged", "oracle"
+CONVERGED_LAYERS = 100  # of MacKay's update, which has no stop rule here
 
 
 @dataclass
@@ -36,31 +37,23 @@ class Score:
     learned_values: dict[str, list[float]] = field(default_factory=dict)
 
 
-def nmse(estimate: Tensor, x: Tensor) -> Tensor:
-    """‖estimate − x‖² / ‖x‖² for each row of `(B, L, N)`, in any units."""
-    return abs2((estimate - x) * (1 / safe_norm(x, (1, 2)))).sum((1, 2))
-
-
 def decibels(ratio: Tensor | float) -> float:
     return 10 * math.log10(max(float(ratio), 1e-30))
 
 
 def estimate_of(state: State, problem: Problem) -> Tensor:
     """The x that `infer` would give if the network ended here."""
-    status = torch.full_like(state.change, Status.MAX_ITER, dtype=torch.int64)
+    status = torch.full_like(problem.scale, Status.MAX_ITER, dtype=torch.int64)
     return problem.result(state, status, status).x
 
 
 def score_network(net: UnfoldedSBL, trials: Sequence[Trial]) -> Score:
-    def solve(trial: Trial) -> Result:
-        return net.infer(trial.y, trial.operator, joint=True, noise_variance=trial.known_noise)
-
-    score, errors = _score(solve, trials), []
+    score, errors = _score(lambda trial: net.solve(trial.batch()), trials), []
     with torch.no_grad(), watch_learned_values(net) as learned_values:
         for trial in trials:
-            problem = trial.problem(net.normalize)
+            problem = net.pose(trial.batch())
             estimates = (estimate_of(state, problem) for state in net.states(problem))
-            errors.append(torch.stack([nmse(estimate, trial.x) for estimate in estimates]))
+            errors.append(torch.stack([trial.nmse(estimate) for estimate in estimates]))
     score.by_layer_db = [decibels(layer) for layer in torch.cat(errors, 1).mean(1)]
     score.learned_values = learned_values
     return score
@@ -79,6 +72,10 @@ def score_references(net: UnfoldedSBL, trials: Sequence[Trial]) -> dict[str, Sco
 
 
 def _converge(net: UnfoldedSBL, trial: Trial) -> Result:
+    if net.posterior != "utamp":
+        settings = net.weights().settings
+        settings.update(num_layers=CONVERGED_LAYERS, learn=())
+        return UnfoldedSBL(trial.operator, **settings).solve(trial.batch())
     return utamp_sbl(
         trial.operator,
         trial.y,
@@ -109,7 +106,7 @@ def _score(solve: Callable[[Trial], Result], trials: Sequence[Trial]) -> Score:
             start = time.perf_counter()
             results.append(solve(trial))
             seconds += time.perf_counter() - start
-    errors = torch.cat([nmse(result.x, trial.x) for result, trial in zip(results, trials)])
+    errors = torch.cat([trial.nmse(result.x) for result, trial in zip(results, trials)])
     status = torch.cat([result.status.flatten() for result in results])
     iterations = torch.cat([result.iterations.flatten() for result in results])
     return Score(

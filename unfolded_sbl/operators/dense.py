@@ -1,5 +1,8 @@
 """Any matrix, through its SVD."""
 
+from copy import copy
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -8,17 +11,26 @@ from unfolded_sbl.tensors import ArrayLike, abs2, is_concrete, precision_of, saf
 
 
 class Dense(Operator):
-    """The matrix `A` of shape `(M, N)`: wide, square, tall or rank-deficient."""
+    """The matrix `A` of shape `(M, N)`: wide, square, tall or rank-deficient.
+
+    With shape `(B, M, N)` it is a matrix for each of B samples, which go along the first axis.
+    """
 
     def __init__(self, A: ArrayLike) -> None:
         # Ask before converting: a sparse matrix or a memory map may be far larger in full.
         if len(getattr(A, "shape", ())) == 2 and not torch.compiler.is_compiling():
             require_memory(A.shape, max(4, getattr(getattr(A, "dtype", None), "itemsize", 8)))
-        A = defining_values(A, "A", ranks=(2,))
-        super().__init__((A.shape[0], A.shape[1]), A)
+        A = defining_values(A, "A", ranks=(2, 3))
+        if A.ndim == 3 and is_concrete(A) and (blank := ~A.flatten(1).any(1)).any():
+            first = int(blank.nonzero()[0])
+            raise ValueError(f"A[{first}] is all zero, so y[{first}] says nothing about x")
+        super().__init__((A.shape[-2], A.shape[-1]), A)
 
     def multiply(self, values: Tensor, x: Tensor) -> Tensor:
-        return _times(x, values.T)
+        return _times(x, values.mT)
+
+    def multiply_adjoint(self, values: Tensor, y: Tensor) -> Tensor:
+        return _times(y, values.conj())
 
     def matrix(self) -> Tensor:
         return self._values_in(precision_of(self.dtype))
@@ -27,54 +39,96 @@ class Dense(Operator):
         return DenseTransform(values, normalize)
 
 
+def matrix_count(operator: Operator) -> int | None:
+    """B, if the operator holds a matrix for each sample."""
+    per_sample = isinstance(operator, Dense) and operator.values.ndim == 3
+    return len(operator.values) if per_sample else None
+
+
+def select_matrices(operator: Operator, samples: Tensor | slice) -> Operator:
+    """The operator of those samples, which keeps their factorisations."""
+    if matrix_count(operator) is None:
+        return operator
+    selected = Dense(operator.values[samples]).to(operator.device, precision_of(operator.dtype))
+    if not operator.followed:
+        for key, transform in operator._transforms.items():
+            assert isinstance(transform, DenseTransform)
+            selected._transforms[key] = transform.select(samples)
+    return selected
+
+
 class DenseTransform(Transform):
+    """With a matrix for each sample, `spectrum` is `(B, 1, K)` and `column_norms` `(B, 1, N)`."""
+
     def __init__(self, A: Tensor, normalize: bool) -> None:
         # A dead sensor says nothing about x, and would pass for one without noise.
         self.live_rows = None
-        inspect = normalize and is_concrete(A) and not A.requires_grad
+        inspect = normalize and is_concrete(A) and not A.requires_grad and A.ndim == 2
         if inspect and not A.any(1).all():
             self.live_rows = A.any(1).nonzero()[:, 0]
             A = A[self.live_rows]
-        M, N = self.shape = (A.shape[0], A.shape[1])
-        self.column_norms = safe_norm(A, 0)[0] if normalize else A.real.new_ones(1)
+        M, N = self.shape = (A.shape[-2], A.shape[-1])
+        self.column_norms = safe_norm(A, -2) if normalize else torch.ones_like(A.real[..., :1, :1])
         A = A * (1 / self.column_norms)
         # A tall A that is being learned can turn out of its thin U, so it needs the full one.
         self.U = torch.linalg.svd(A.detach(), full_matrices=A.requires_grad and M > N).U
         self.Phi = self.U.mH @ A
-        self.spectrum = abs2(self.Phi).sum(-1)
+        self.spectrum = abs2(self.Phi).sum(-1)[..., None, :]
+        if A.ndim == 2:
+            self.spectrum, self.column_norms = self.spectrum[0], self.column_norms[0]
         if normalize and N > 1:
-            rounding = (30 * torch.finfo(A.dtype).eps) ** 2 * self.spectrum[0]
+            rounding = (30 * torch.finfo(A.dtype).eps) ** 2 * self.spectrum[..., 0]
             self.rank_one = M == 1 or (inspect and bool(self.spectrum[1] <= rounding))
         self.off_diagonal = None
         if A.requires_grad:
             gram = self.Phi @ self.Phi.mH
-            gram = gram - gram.diagonal().diag()
+            gram = gram - gram.diagonal(dim1=-2, dim2=-1).diag_embed()
             self.off_diagonal = gram - gram.detach()
+
+    def select(self, samples: Tensor | slice) -> Self:
+        """The transform of those samples. Without gradients."""
+        if self.Phi.ndim == 2:
+            return self
+        selected = copy(self)
+        for name in ("column_norms", "U", "Phi", "spectrum"):
+            setattr(selected, name, getattr(self, name)[samples])
+        return selected
 
     def rotate(self, y: Tensor) -> tuple[Tensor, Tensor]:
         y = y if self.live_rows is None else y[..., self.live_rows]
         r = _times(y, self.U.conj())
-        if self.U.shape[0] == self.U.shape[1]:
+        if self.U.shape[-2] == self.U.shape[-1]:
             return r, torch.zeros_like(y.real[..., :1])
         # Not ‖y‖² − ‖r‖², which loses a faint noise to rounding.
-        return r, abs2(y - _times(r, self.U.T)).sum(-1, keepdim=True)
+        return r, abs2(y - _times(r, self.U.mT)).sum(-1, keepdim=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _times(x, self.Phi.T)
+        return _times(x, self.Phi.mT)
 
     def adjoint(self, s: Tensor) -> Tensor:
         return _times(s.conj(), self.Phi).conj().resolve_conj()
 
     def coupling(self, s: Tensor) -> Tensor | None:
-        return None if self.off_diagonal is None else _times(s, self.off_diagonal.T)
+        return None if self.off_diagonal is None else _times(s, self.off_diagonal.mT)
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """`rows @ matrix`, also when only one of them is complex."""
+    """`rows @ matrix`, also when only one of them is complex, or each row has its own matrix."""
+    if matrix.ndim == 3 and rows.ndim != 3:
+        if rows.shape[:-1][:1] != matrix.shape[:1]:
+            raise ValueError(
+                f"A holds {len(matrix)} matrices, so it multiplies shape ({len(matrix)}, ..., "
+                f"{matrix.shape[1]}), not {tuple(rows.shape)}"
+            )
+        product = _times(rows.reshape(len(matrix), -1, rows.shape[-1]), matrix)
+        return product.reshape(*rows.shape[:-1], -1)
     if rows.is_complex() and not matrix.is_complex():
         return torch.complex(rows.real.contiguous() @ matrix, rows.imag.contiguous() @ matrix)
     return rows.to(matrix.dtype) @ matrix
 
 
 def as_operator(A: ArrayLike | Operator) -> Operator:
-    return A if isinstance(A, Operator) else Dense(A)
+    """The released path of `operators.as_operator`, which builds on this module."""
+    from unfolded_sbl.operators import convert
+
+    return convert.as_operator(A)

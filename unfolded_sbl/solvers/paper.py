@@ -9,6 +9,7 @@ from unfolded_sbl.loop import TOLERANCE, iterate
 from unfolded_sbl.operators import Operator
 from unfolded_sbl.problem import Problem, warn_unless_unit_scale
 from unfolded_sbl.result import Result
+from unfolded_sbl.screening import solve_screened
 from unfolded_sbl.tensors import ArrayLike
 
 
@@ -45,7 +46,8 @@ def utamp_sbl(
         start = problem.start(first_epsilon(epsilon))
         if normalize:
             start = start_where_determined(problem, start)
-        step = rank_one_answer if problem.transform.rank_one else fast.step_of(layer, problem)
+        step = fast.step_of(layer, problem) if problem.is_plain else layer
+        step = rank_one_answer if problem.transform.rank_one else step
         return problem.result(*iterate(step, start, problem, max_iter, tol))
 
-    return batch.solve(solve_tile)
+    return solve_screened(batch, solve_tile) if normalize else batch.solve(solve_tile)

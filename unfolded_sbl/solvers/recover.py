@@ -93,7 +93,9 @@ def _solve_tile(tile: Batch, progress: bool) -> Result:
 def _network(precision: torch.dtype, device: torch.device) -> UnfoldedSBL:
     """The weights serve any matrix, so they are loaded once."""
     with torch.inference_mode(False):
-        return UnfoldedSBL.pretrained(torch.ones(1, 1, dtype=precision, device=device), LAYERS)
+        return UnfoldedSBL.pretrained(
+            torch.ones(1, 1, dtype=precision, device=device), LAYERS, posterior="utamp"
+        )
 
 
 def _solve_again(

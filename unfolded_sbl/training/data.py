@@ -8,7 +8,7 @@ from functools import cached_property
 from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset
 
-from unfolded_sbl.evaluation.scenario import MIX, Scenario, Trial
+from unfolded_sbl.evaluation.scenario import MIXES, Scenario, Trial
 from unfolded_sbl.operators import Operator
 from unfolded_sbl.synthetic import random_stream
 
@@ -24,7 +24,8 @@ class TrainingBatches(Dataset[Trial]):
 
     def __getitem__(self, step: int) -> Trial:
         rng = random_stream(self.seed, "train", step, self.rank)
-        operator = None if self.scenario.family == MIX else self._operator(step // STEPS_PER_MATRIX)
+        mixed = self.scenario.family in MIXES
+        operator = None if mixed else self._operator(step // STEPS_PER_MATRIX)
         return self.scenario.draw(rng, self.batch_size, operator)
 
     def _operator(self, number: int) -> Operator:

@@ -11,11 +11,11 @@ from torch.optim import Optimizer
 
 from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.evaluation.scenario import Trial
-from unfolded_sbl.evaluation.scores import decibels, estimate_of, nmse
+from unfolded_sbl.evaluation.scores import decibels, estimate_of
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.problem import Problem, State
 from unfolded_sbl.tensors import dtype_of
-from unfolded_sbl.training.loss import mean_towards_worst, signal_losses
+from unfolded_sbl.training.loss import FULL_WEIGHT_FROM, mean_towards_worst, signal_losses
 
 WARM_UP = 0.1  # of the steps
 BLOWN_UP = 20.0  # the validation loss of a signal whose estimate is not finite
@@ -33,6 +33,9 @@ class Learner(LightningModule):
         learning_rate: The peak of one cycle.
         early_weight: The share of the loss that is spread over the layers; the last gets the rest.
             With 1 the first layers are a good network on their own.
+        posterior: utamp, the paper's and the default, or cholesky, for coherent matrices.
+        prune: With cholesky, entries this far below the mean are dropped, which saves time.
+        full_weight_from: The layer from which `early_weight` is spread evenly.
     """
 
     def __init__(
@@ -43,19 +46,29 @@ class Learner(LightningModule):
         start_from: str | None = None,
         learning_rate: float = 0.03,
         early_weight: float = 0.1,
+        posterior: str | None = None,
+        prune: float | None = None,
+        full_weight_from: int = FULL_WEIGHT_FROM,
     ) -> None:
         super().__init__()
         if not 0 < learning_rate < math.inf:
             raise ValueError(f"learning_rate must be above 0, not {learning_rate}")
         if not 0 <= early_weight <= 1:
             raise ValueError(f"early_weight must be from 0 to 1, not {early_weight}")
+        if full_weight_from < 1:
+            raise ValueError(f"full_weight_from must be at least 1, not {full_weight_from}")
         self.learning_rate, self.early_weight = learning_rate, early_weight
+        self.full_weight_from = full_weight_from
+        given: dict[str, Any] = {"normalize": normalize, "posterior": posterior, "prune": prune}
+        given = {name: value for name, value in given.items() if value is not None}
         learn = [learn] if isinstance(learn, str) else learn
         if start_from is None:
             learn = ["damping", "epsilon"] if learn is None else learn
-            self.net = UnfoldedSBL(ANY_MATRIX, num_layers, learn, normalize is not False).float()
+            given.setdefault("normalize", True)
+            self.net = UnfoldedSBL(ANY_MATRIX, num_layers, learn, **given)
         else:
-            self.net = _load(start_from, num_layers, learn, normalize).float()
+            self.net = _load(start_from, num_layers, learn, given)
+        self.net.float()
         if not self.net.learn:
             raise ValueError("learn is empty, so there is nothing to train")
         self.skipped_steps = 0
@@ -79,7 +92,7 @@ class Learner(LightningModule):
         for trial in trials:
             loss, state, problem = self._run(trial)
             losses.append(loss.nan_to_num(BLOWN_UP, BLOWN_UP))
-            errors.append(nmse(estimate_of(state, problem), trial.x))
+            errors.append(trial.nmse(estimate_of(state, problem)))
         return float(self.average(torch.cat(losses))), decibels(torch.cat(errors).mean())
 
     def configure_optimizers(self) -> Any:
@@ -112,26 +125,31 @@ class Learner(LightningModule):
 
     def _run(self, trial: Trial) -> tuple[Tensor, State, Problem]:
         y = trial.y.to(dtype_of(self.dtype, trial.y.is_complex()))  # type: ignore[arg-type]
-        problem = trial._replace(y=y).problem(self.net.normalize)
+        problem = self.net.pose(trial._replace(y=y).batch())
         states = list(self.net.states(problem))
         calibrate = "prior" in self.net.learn
-        losses = signal_losses(states, problem, trial, self.early_weight, calibrate)
+        losses = signal_losses(
+            states, problem, trial, self.early_weight, calibrate, self.full_weight_from
+        )
         return losses, states[-1], problem
 
 
 def _load(
-    source: str, num_layers: int, learn: list[str] | None, normalize: bool | None
+    source: str, num_layers: int, learn: list[str] | None, given: dict[str, Any]
 ) -> UnfoldedSBL:
     if source == "pretrained":
-        net = UnfoldedSBL.pretrained(ANY_MATRIX, num_layers)
+        net = UnfoldedSBL.pretrained(
+            ANY_MATRIX, num_layers, posterior=given.get("posterior", "utamp")
+        )
     else:
         net = UnfoldedSBL.load(source, ANY_MATRIX)
     if num_layers not in range(1, len(net.layers) + 1):
         raise ValueError(f"num_layers is {num_layers}, but {source} has {len(net.layers)} layers")
     if set(net.learn if learn is None else learn) != set(net.learn):
         raise ValueError(f"learn is {learn}, but {source} has {list(net.learn)}; leave learn out")
-    if normalize not in (None, net.normalize):
-        raise ValueError(f"normalize is {normalize}, but not so in {source}; leave normalize out")
+    for name, value in given.items():
+        if value != getattr(net, name):
+            raise ValueError(f"{name} is {value}, but not so in {source}; leave {name} out")
     del net.layers[num_layers:]
     return net
 
@@ -148,7 +166,7 @@ def _clip_gradient_per_signal(_: nn.Module, __: Any, output: Tensor) -> None:
 
     def clip(gradient: Tensor) -> Tensor:
         gradient = gradient.nan_to_num(0, 0, 0)
-        return gradient * (1 / len(gradient) / gradient.norm(dim=-1, keepdim=True)).clamp(max=1)
+        return gradient * (1 / len(gradient) / gradient.norm(dim=(1, 2), keepdim=True)).clamp(max=1)
 
     if output.requires_grad:
         output.register_hook(clip)

@@ -1,0 +1,54 @@
+"""Whether `A` ties an entry of x to a neighbour, which message passing cannot follow."""
+
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from unfolded_sbl.batch import TILE_ENTRIES
+from unfolded_sbl.operators import Transform
+
+# Random matrices of any condition stay below this, and blurs and fine grids above.
+COHERENT_FROM = 0.6
+COLUMNS_TRIED = 32
+RIDGE = 0.03  # of the mean eigenvalue: about the noise that the first iterations assume
+
+_KNOWN: WeakKeyDictionary[Transform, Tensor] = WeakKeyDictionary()
+
+
+def is_coherent(Phi: Transform, dtype: torch.dtype) -> bool:
+    """Whether a quarter of the columns have a high side lobe."""
+    N = Phi.shape[1]
+    count = max(min(COLUMNS_TRIED, N, TILE_ENTRIES // N), 1)
+    columns = (2 * torch.arange(count, device=Phi.spectrum.device) + 1) * N // (2 * count)
+    return bool(side_lobes(Phi, columns, dtype).quantile(0.75) > COHERENT_FROM)
+
+
+def side_lobes(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
+    """For each of `columns`, how strongly A ties its entry to one other entry: `(B or 1, n)`.
+
+    A linear estimate splits a spike into a part that it sees and a part that it misses. Message
+    passing assumes that both spread thinly over the other entries, so this is the highest side
+    lobe over the smaller peak. Unlike the columns' correlation, it forgives what the unitary
+    transform undoes, such as a mean common to all columns.
+    """
+    N, B = Phi.shape[1], len(Phi.spectrum) if Phi.spectrum.ndim == 3 else 1
+    with torch.inference_mode(False), torch.no_grad():  # what is kept must serve later calls too
+        known = _KNOWN.setdefault(Phi, Phi.spectrum.new_full((B, N), torch.nan))
+        for new in columns[known[0, columns].isnan()].split(max(TILE_ENTRIES // (B * N), 1)):
+            if len(new):
+                known[:, new] = _measure(Phi, new[:, None].expand(B, -1, 1), dtype)
+    return known[:, columns]
+
+
+def _measure(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
+    spectrum, shape = Phi.spectrum, (*columns.shape[:2], Phi.shape[1])
+    spikes = spectrum.new_zeros(shape, dtype=dtype).scatter_(-1, columns, 1)
+    # The largest eigenvalue may be a common mean, which would hide all the others.
+    largest = spectrum.amax(-1, keepdim=True)
+    typical = spectrum.where(spectrum < largest / 2, 0).mean(-1, keepdim=True)
+    typical = typical.where((spectrum >= largest / 2).sum(-1, True) == 1, spectrum.mean(-1, True))
+    ridge = RIDGE * typical + torch.finfo(dtype).eps * largest
+    seen = Phi.adjoint(Phi.forward(spikes) / (spectrum + ridge)).abs()
+    peak, side_lobe = seen.gather(-1, columns)[..., 0], seen.scatter(-1, columns, 0).amax(-1)
+    return side_lobe / torch.minimum(peak, 1.05 - peak).clamp(min=1e-6)  # a little missed is none

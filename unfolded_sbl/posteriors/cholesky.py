@@ -1,0 +1,133 @@
+"""The exact posterior step, by a Cholesky factor for each sample. It suits any matrix.
+
+With prior variances g and C = σ²I + A·diag(g)·Aᴴ, the data determine entry n to the share
+d = g·aᴴC⁻¹a, from 0 to 1. Its mean is g·aᴴC⁻¹y, and its variance g(1 − d). That is the posterior
+of a pseudo-measurement q = mean/d with a variance of its own, τq = g(1 − d)/d.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import cholesky_ex, solve_triangular
+from torch.nn.functional import pad
+
+from unfolded_sbl.posteriors.system import System
+from unfolded_sbl.problem import energy
+from unfolded_sbl.tensors import abs2, is_concrete
+
+# The first layers of one sample take min(M, N)²·max(M, N) operations, and a few copies of A.
+MAX_WORK = 1e10
+MAX_ENTRIES = 5e7
+# σ² is kept above this share of Σg, so that C stays positive definite in spite of rounding.
+LOADING = 1e-14
+CACHED_ENTRIES = 2**18  # of the columns that are gathered at once
+
+
+class Posterior(NamedTuple):
+    """Of the n entries that still live."""
+
+    mean: Tensor  # (B, L, n)
+    d: Tensor  # (B, 1, n)
+    undetermined: Tensor  # 1 − d, to full precision where d is near 1
+    misfit: Tensor  # ‖y − Ax‖², (B, 1, 1)
+
+
+def is_affordable(shape: tuple[int, int]) -> bool:
+    entries = shape[0] * shape[1]
+    return entries <= MAX_ENTRIES and entries * min(shape) <= MAX_WORK
+
+
+def require_affordable(shape: tuple[int, int]) -> None:
+    if not is_affordable(shape):
+        raise ValueError(
+            f"at {shape[0]}×{shape[1]}, A is too large for posterior='cholesky', which takes up to "
+            f"{MAX_ENTRIES:.0e} entries and min(M, N)²·max(M, N) ≤ {MAX_WORK:.0e}; "
+            "use posterior='cg', or 'utamp' if the columns are far from parallel"
+        )
+
+
+def posterior(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> Posterior:
+    """The posterior under the prior variances `g (B, 1, n)` of `entries`; all others are zero.
+
+    A sample's dead entries have g = 0, and come after those that live.
+    """
+    if not is_concrete(g) or len(g) == 0:
+        return _solve(system, entries, g, noise)
+    parts, order = [], []
+    for samples, n in chunks((g != 0).sum((1, 2)).clamp(min=1), system.r.shape[-1]):
+        live, variances = entries[samples, :, :n], g[samples, :, :n]
+        *fields, misfit = _solve(system.select(samples), live, variances, noise[samples])
+        padded = (pad(f, (0, g.shape[-1] - n), value=dead) for f, dead in zip(fields, (0, 0, 1)))
+        parts.append((*padded, misfit))
+        order.append(samples)
+    back = torch.cat(order).argsort()
+    return Posterior(*(torch.cat(field)[back] for field in zip(*parts)))
+
+
+def flat_posterior(system: System, g: Tensor, noise: Tensor) -> Posterior:
+    """The same for one variance `g (B, 1, 1)`. The rows of Φ are orthogonal, so C is diagonal."""
+    if system.atoms.requires_grad:  # and they would not stay so
+        entries = torch.arange(system.atoms.shape[1], device=g.device).expand(len(g), 1, -1)
+        return posterior(system, entries, g.expand(entries.shape), noise)
+    atoms = system.atoms.squeeze(0)
+    squares = abs2(atoms)
+    inverse = 1 / (g * squares.sum(-2, keepdim=True) + noise)
+    d, s = g * inverse @ squares.mT, inverse * system.r
+    return Posterior(g * s @ atoms.mH, d, 1 - d, energy(noise * s) + system.outside)
+
+
+def outsiders(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """aᴴC⁻¹y `(B, L, N)` and aᴴC⁻¹a `(B, 1, N)` of every column, the dead ones too."""
+    deviation = g.sqrt().mT
+    X, cross = system.columns(entries[:, 0]) * deviation, system.gram(entries[:, 0])
+    noise = noise.maximum(LOADING * g.sum(-1, keepdim=True))
+    identity = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
+    root = solve_triangular(cholesky_ex(X @ X.mH + noise * identity).L, identity, upper=False)
+    residual = system.r - system.r @ X.mH @ root.mH @ root @ X
+    remainder = system.energies - column_energy((root * deviation.mT) @ cross)
+    return system.correlate(residual) / noise, remainder.clamp_(min=LOADING) / noise
+
+
+def column_energy(values: Tensor) -> Tensor:
+    """Of each column of `(B, n, N)`, which it overwrites."""
+    if not values.is_complex():
+        return values.square_().sum(1, keepdim=True)
+    parts = torch.view_as_real(values).square_().sum(1, keepdim=True)
+    return parts[..., 0] + parts[..., 1]
+
+
+def _solve(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> Posterior:
+    # In units of the prior's deviation, where the prior is the identity.
+    deviation = (g + (g == 0)).sqrt() * (g != 0)
+    X, r = system.columns(entries[:, 0]) * deviation.mT, system.r
+    n, K = X.shape[-2:]
+    noise = noise.maximum(LOADING * g.sum(-1, keepdim=True))
+    identity = torch.eye(min(n, K), dtype=X.dtype, device=X.device)
+    if n > K:
+        factor = cholesky_ex(X.mH @ X + noise * identity).L
+        whitener = solve_triangular(factor, identity, upper=False).mH
+        whitened = X @ whitener
+        mean, d = r @ whitener @ whitened.mH, abs2(whitened).sum(-1)[:, None]
+        undetermined = 1 - d
+    else:  # fewer entries than rows: the smaller system gives the same
+        gram = X @ X.mH
+        root = solve_triangular(cholesky_ex(gram + noise * identity).L, identity, upper=False)
+        mean, undetermined = r @ X.mH @ root.mH @ root, noise * abs2(root).sum(-2, keepdim=True)
+        small_d = ((root @ gram) * root.conj()).real.sum(-2, keepdim=True)
+        d = small_d.where(undetermined > 0.5, 1 - undetermined)
+    return Posterior(deviation * mean, d, undetermined, energy(r - mean @ X) + system.outside)
+
+
+def chunks(counts: Tensor, length: int) -> Iterator[tuple[Tensor, int]]:
+    """Samples with like numbers of live entries, and that number, as many as fit in the cache."""
+    counts, order = counts.sort(descending=True)
+    counts, order = counts[counts > 0], order[counts > 0]
+    while len(order):
+        n = int(counts[0])
+        size = max(CACHED_ENTRIES // (n * length), 1)
+        # Padding a sample to twice its entries costs more than another call, unless all are small.
+        size = min(size, max(int((2 * counts > n).sum()), size // 16, 1))
+        yield order[:size], n
+        counts, order = counts[size:], order[size:]

@@ -1,0 +1,1 @@
+"""The prior step: from pseudo-measurements to x, its variance, and new prior variances."""

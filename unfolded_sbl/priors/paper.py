@@ -1,0 +1,41 @@
+"""The paper's prior step. The numbers in comments are the lines of its Algorithm 3."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from unfolded_sbl.epsilon import EpsilonRule, next_epsilon
+from unfolded_sbl.posteriors.utamp import PseudoMeasurement, stepped
+from unfolded_sbl.problem import Problem, State, energy, power
+
+# From q, τq and γ to the factor that shrinks q, each entry's variance, and τx.
+Shrinkage = Callable[[State, Problem, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
+
+
+def gaussian(
+    state: State, problem: Problem, q: Tensor, tau_q: Tensor, gamma: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    shrink = 1 / (1 + tau_q * gamma)
+    variance = tau_q * shrink
+    return shrink, variance, variance.mean(-1, keepdim=True) + problem.floor  # 10
+
+
+def prior(
+    state: State,
+    problem: Problem,
+    measured: PseudoMeasurement,
+    gamma: Tensor,
+    shrinkage: Shrinkage,
+    x_step: Tensor | float,
+    rule: EpsilonRule,
+) -> State:
+    """In the paper, γ is the state's, the shrinkage is `gaussian`, and the step in x is 1."""
+    q, tau_q, s, noise, memory = measured
+    shrink, variance, tau_x = shrinkage(state, problem, q, tau_q, gamma)
+    x = stepped(state.x, q * shrink, x_step)  # 11
+    x_power = problem.structure.pool(power(x))
+    gamma = ((1 if x.is_complex() else 2) * state.epsilon + 1) / (x_power + tau_x)  # 12
+    epsilon = next_epsilon(rule, gamma, state.epsilon)  # 13
+
+    change = energy(x - state.x) / (x_power.sum(-1, keepdim=True) + problem.floor)
+    return State(x, tau_x, s, q, tau_q, gamma, epsilon, noise, variance, change, memory)

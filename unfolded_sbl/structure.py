@@ -1,0 +1,87 @@
+"""What the user knows about x, beyond that it is sparse."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_sbl.operators import Layout
+from unfolded_sbl.tensors import ArrayLike
+
+
+class Structure(NamedTuple):
+    """The prior steps read this. With its defaults, every entry stands alone and has any sign."""
+
+    groups: Tensor | None = None  # (N,): each entry's group, numbered from 0
+    positive: bool = False
+    layout: Layout | None = None  # where the entries lie, if neighbours may be alike
+
+    @classmethod
+    def of(
+        cls,
+        N: int,
+        *,
+        grid: int | Sequence[int] | Layout | None = None,
+        groups: int | Sequence[int] | ArrayLike = None,
+        positive: bool = False,
+    ) -> "Structure":
+        """Check the user's arguments against an x of N entries."""
+        layout = grid if grid is None or isinstance(grid, Layout) else Layout.of(grid)
+        if layout is not None and layout.size != N:
+            raise ValueError(f"grid is {grid}, of {layout.size} entries, but A has {N} columns")
+        return cls(None if groups is None else _labels(groups, N), bool(positive), layout)
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `of` that differ from their defaults, as JSON can hold them."""
+        given = {
+            "grid": self.layout and list(self.layout.bands[0]),
+            "groups": None if self.groups is None else self.groups.tolist(),
+            "positive": self.positive,
+        }
+        return {name: value for name, value in given.items() if value}
+
+    def require_size(self, N: int) -> None:
+        own = len(self.groups) if self.groups is not None else self.layout and self.layout.size
+        if own not in (None, N):
+            raise ValueError(f"the network's grid or groups are for {own} entries, but A has {N}")
+
+    @property
+    def is_plain(self) -> bool:
+        return self.groups is None and not self.positive and self.layout is None
+
+    @property
+    def group_size(self) -> float:
+        """Entries in a group, on average."""
+        return 1 if self.groups is None else len(self.groups) / (int(self.groups.max()) + 1)
+
+    @property
+    def largest_group(self) -> int:
+        return 1 if self.groups is None else int(self.groups.bincount().max())
+
+    def pool(self, values: Tensor, entries: Tensor | None = None) -> Tensor:
+        """Each value replaced by the mean over its group. `entries` says whose values they are."""
+        if self.groups is None:
+            return values
+        groups = self.groups.to(values.device)
+        labels = (groups if entries is None else groups[entries]).expand_as(values)
+        sums = values.new_zeros(*values.shape[:-1], len(groups)).scatter_add(-1, labels, values)
+        return sums.gather(-1, labels) / groups.bincount()[labels]
+
+
+def _labels(groups: ArrayLike, N: int) -> Tensor:
+    labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+    if labels.ndim == 0:
+        if labels.dtype.kind not in "iu" or labels < 1 or N % labels:
+            raise ValueError(
+                f"groups is {groups!r}, which does not cut {N} entries into equal runs; "
+                f"give a length that divides {N}, or {N} labels"
+            )
+        return torch.arange(N) // int(labels)
+    if labels.shape != (N,) or (labels != labels).any():
+        raise ValueError(
+            f"groups must be one length, or a label for each of the {N} entries with none "
+            f"missing, but has shape {labels.shape}"
+        )
+    return torch.from_numpy(np.unique(labels, return_inverse=True)[1])

@@ -1,0 +1,56 @@
+"""What a pretrained layer's own variances leave out, and the chance that an entry is non-zero."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_sbl.problem import Problem, State, energy, power
+
+# Beside entries that stand out, the weight of the rival view that some of the noise is signal.
+RIVAL_WEIGHT = 0.03
+
+
+def hidden_variance(problem: Problem, x: Tensor, noise: Tensor) -> Tensor:
+    """The least variance that an entry can claim, `(B, 1, 1)`.
+
+    Many faint entries look like noise, and the prior step takes them for zero. They differ from
+    noise only in following A's spectrum, which bounds their variance (Cramér and Rao). Where
+    nothing else was found that bound is the answer. Elsewhere it is an unlikely rival.
+    """
+    (M, N), spectrum = problem.transform.shape, problem.transform.spectrum
+    mean = spectrum.sum(-1, keepdim=True) / M
+    known = problem.known_noise is not None
+    centre = 0 * mean if known else mean
+    contrast = (spectrum - centre).square().sum(-1, True) + (M - spectrum.shape[-1]) * centre**2
+    # A common mean is one direction, and cannot vouch for the others.
+    contrast = contrast - (spectrum.amax(-1, keepdim=True) - centre).square()
+    degrees = problem.snapshots * (2 if x.is_complex() else 1)
+    hidden = noise / (degrees * contrast.clamp(min=0) / 2 + mean.square()).sqrt()
+    found = energy(x) / (N * hidden)
+    return hidden * (RIVAL_WEIGHT + 1 / (1 + (4 * found).square()))
+
+
+def highest_by_chance(problem: Problem) -> float:
+    """A power that N entries of unit noise hardly ever reach: the Laurent-Massart bound on χ²."""
+    degrees = problem.snapshots * (2 if problem.r.is_complex() else 1)
+    t = (math.log(problem.transform.shape[1]) + 4) / degrees
+    return 1 + 2 * math.sqrt(t) + 2 * t
+
+
+def probability(problem: Problem, state: Any) -> Tensor:
+    """That each entry is non-zero, `(B, 1, N)`."""
+    if not isinstance(state, State):
+        return state.probability
+    # The posterior mean is q times the probability and the slab's own shrinkage. That gives the
+    # share of non-zeros and their size, and Bayes' rule for a spike and a Gaussian slab the rest.
+    structure, tiny = problem.structure, torch.finfo(state.tau_q.dtype).tiny
+    ratio, kept = power(state.q) / state.tau_q, power(state.x) / state.tau_q
+    share = (kept / (ratio + tiny)).sqrt_().clamp_(max=1)
+    count = share.sum(-1, keepdim=True) + tiny
+    gain = ((share * ratio).sum(-1, keepdim=True) / count).clamp(min=2)  # (slab + τq) / τq
+    density = (count / (1 - 1 / gain) / share.shape[-1]).clamp(1e-7, 1 - 1e-3)
+    half = problem.snapshots * structure.group_size * (1 if state.x.is_complex() else 0.5)
+    log_odds = half * (structure.pool(ratio) * (1 - 1 / gain) - gain.log()) + density.logit()
+    return log_odds.sigmoid_().nan_to_num_(0.5)
