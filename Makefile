@@ -1,8 +1,10 @@
 # Every target sets up what it needs in .venv. PYTHON picks the interpreter, 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST ?= .venv/lowest
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test
+.PHONY: demo test test-lowest
 
 demo: .venv/installed
 	$(BIN)/python train.py --config configs/quick.yaml
@@ -13,7 +15,18 @@ test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist loadfile
+
+# Every dependency but torch at its lower bound in pyproject.toml. It needs Python 3.11.
+test-lowest: $(LOWEST)/installed
+	$(ONE_THREAD) $(LOWEST)/bin/pytest -q -n 2 --dist loadfile
+
+$(LOWEST)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(LOWEST)
+	grep -oE '"[A-Za-z][^">]*>=[0-9.]+' pyproject.toml | grep -vE '"(torch|setuptools)>' \
+		| sed -E 's/"//; s/\[.*\]//; s/>=/==/' > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install -q -c constraints.txt -c $(LOWEST)/constraints.txt -e ".[dev]"
+	touch $@
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -14,7 +14,6 @@ CLASS_SETTINGS = ("accelerator", "callbacks", "logger", "plugins", "profiler", "
 # Where digits may stand around a colon: in a path, or in a duration.
 FREE_TEXT = ("matrix", "start_from", "default_root_dir", "max_time")
 NUMBER = re.compile(r"[-+]?(inf|infinity|(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)$", re.IGNORECASE)
-INFINITY = re.compile(r"\.?\binf(inity)?\b", re.IGNORECASE)
 
 
 class _AsMeant(yaml.SafeLoader):
@@ -50,8 +49,18 @@ def read_flags(flags: list[str]) -> list[str]:
         if flag.startswith("--"):
             key, _, value = flag.removeprefix("--").partition("=")
         _require_no_colon(key, value)
-        spelled.append(INFINITY.sub(".inf", flag) if key == "data.snr" else flag)
+        ours = key.startswith(("model.", "data.")) and not key.endswith(FREE_TEXT)
+        spelled.append(flag.removesuffix(value) + _respelled(value) if ours else flag)
     return spelled
+
+
+def _respelled(text: str) -> str:
+    """A number, or a list of them, as every YAML reader understands it."""
+    with suppress(yaml.YAMLError):
+        value = yaml.load(text, _AsMeant)
+        if all(type(part) in (int, float) for part in (value if type(value) is list else [value])):
+            return yaml.safe_dump(value, default_flow_style=True).splitlines()[0]
+    return text
 
 
 def read_config(path: str | Path) -> dict[str, Any]:

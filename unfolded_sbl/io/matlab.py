@@ -1,7 +1,7 @@
 """MATLAB's files. What lies in a struct or a cell is named as there: `s.A`, `s(2).A`, `c{1}`."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import scipy.sparse
 
 from unfolded_sbl.io.contents import Contents, Stored, unreadable
 
+HEADER_BYTES = 128
 NUMBERS = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -29,20 +30,36 @@ def list_mat(path: Path) -> Contents:
         with h5py.File(path) as file:
             variables = {name: node for name, node in file.items() if not name.startswith("#")}
             return {k: v for name, node in variables.items() for k, v in _walk73(path, name, node)}
+    # One at a time, since SciPy cannot list a file with an object anywhere in it.
+    return dict(entry for part in _parts(path) for entry in _variables(part))
+
+
+def _parts(path: Path) -> Iterator[Callable[[], io.BytesIO]]:
+    """For each variable, a function that gives it as a file of its own."""
+
+    def part(start: int, size: int) -> io.BytesIO:
+        with path.open("rb") as source:
+            source.seek(start)
+            return io.BytesIO(header + source.read(size))
+
     with path.open("rb") as file:
-        if scipy.io.matlab.matfile_version(file)[0] == 0:  # v4, which has arrays alone
-            return dict(_variables(io.BytesIO(file.read())))
-        # One at a time, since SciPy cannot list a file with an object anywhere in it.
-        pieces = scipy.io.matlab.varmats_from_mat(file)
-    return dict(entry for _, piece in pieces for entry in _variables(piece))
+        if scipy.io.matlab.matfile_version(file)[0] == 0:  # v4 has no header, and no objects
+            yield lambda: io.BytesIO(path.read_bytes())
+            return
+        file.seek(0)
+        header = file.read(HEADER_BYTES)
+        while tag := file.read(8):  # the type of what follows, and its size
+            size = int.from_bytes(tag[4:], "little" if header.endswith(b"IM") else "big")
+            yield partial(part, file.tell() - len(tag), len(tag) + size)
+            file.seek(size, io.SEEK_CUR)
 
 
-def _variables(file: io.BytesIO) -> Entries:
+def _variables(part: Callable[[], io.BytesIO]) -> Entries:
     def load(name: str) -> Any:
-        return scipy.io.loadmat(file, variable_names=[name])[name]
+        return scipy.io.loadmat(part(), variable_names=[name])[name]
 
     try:
-        listing = scipy.io.whosmat(file)
+        listing = scipy.io.whosmat(part())
     except TypeError:  # an object has no shape, and SciPy does not find its name
         yield "objects", OBJECT
         return

@@ -52,6 +52,7 @@ def _read_plain(file: TextIO) -> np.ndarray:
         quotechar='"',
         converters={column: _label if cells[column] else _blank for column in unused} or None,
         ndmin=2,
+        encoding=None,  # else NumPy 1 gives the converters bytes
     )[:, first:last]
     if len(head) < min(HEAD_LINES, len(table)) and (np.diff(table[:, 0]) == 1).all():
         raise ValueError("this may be an index, which so short a head did not show")
