@@ -3,8 +3,7 @@
 It borrows the name of the meta device, and computes on the CPU behind it.
 """
 
-from contextlib import contextmanager, nullcontext
-from unittest import mock
+from contextlib import contextmanager
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -33,8 +32,7 @@ class OnDevice(torch.Tensor):
 @contextmanager
 def single_precision_device():
     """Inside this block, `tensor.to(DEVICE)` moves to the stand-in."""
-    no_autocast = mock.patch.object(torch, "autocast", lambda *_, **__: nullcontext())
-    with no_autocast, _Dispatch():  # the meta device has no autocast to turn off
+    with _Dispatch():
         yield
 
 

@@ -65,6 +65,13 @@ def test_a_folder_means_its_newest_run_and_that_runs_problems(tmp_path):
     assert "20×40 signs" in second["problem"] and "25.0 dB" in second["problem"]
 
 
+def test_a_run_is_evaluated_without_pickles_where_those_are_unsafe(tmp_path, monkeypatch, capsys):
+    train(tmp_path, "--trainer.max_steps=1")
+    monkeypatch.setattr("unfolded_sbl.io.pickles.SAFE_FROM", "99")
+    run("eval", "--checkpoint", tmp_path, *SMALL)
+    assert "best.safetensors on" in capsys.readouterr().out
+
+
 def test_a_runs_matrix_is_found_from_any_folder(tmp_path, monkeypatch, capsys):
     for name, shape in {"project": (6, 9), "elsewhere": (5, 7)}.items():
         (tmp_path / name).mkdir()

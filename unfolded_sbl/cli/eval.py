@@ -10,11 +10,13 @@ from unfolded_sbl.evaluation.report import table, write_report
 from unfolded_sbl.evaluation.scenario import MIXES, Scenario, Trial
 from unfolded_sbl.evaluation.scores import LEARNED, score_network, score_references
 from unfolded_sbl.io import check_output, read_samples
+from unfolded_sbl.io.pickles import pickles_are_safe
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.synthetic import FAMILIES, SIGNALS, random_stream
 from unfolded_sbl.tensors import as_tensor, require_finite
 from unfolded_sbl.training.folders import (
     BEST,
+    BEST_WEIGHTS,
     CONFIG,
     find_checkpoint,
     find_input,
@@ -26,7 +28,8 @@ from unfolded_sbl.training.folders import (
 def main(argv: list[str]) -> None:
     args = _parser().parse_args(argv)
     _require_consistent(args)
-    checkpoint = None if args.checkpoint is None else find_checkpoint(args.checkpoint, BEST)
+    best = BEST if pickles_are_safe() else BEST_WEIGHTS
+    checkpoint = None if args.checkpoint is None else find_checkpoint(args.checkpoint, best)
     run = checkpoint and run_of(checkpoint)
     root = (args.out or run or Path("runs")).expanduser()
     check_output(root / "comparison.json", [".json"])

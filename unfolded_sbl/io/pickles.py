@@ -15,9 +15,13 @@ from unfolded_sbl.io.contents import Contents, Stored
 SAFE_FROM = "2.10.0"  # before it, a crafted file gets past `weights_only=True`: CVE-2026-24747
 
 
+def pickles_are_safe() -> bool:
+    return TorchVersion(torch.__version__) >= SAFE_FROM
+
+
 def load_tensors(path: Path) -> Any:
     """Tensors and plain containers, on the CPU. Other objects raise an `UnpicklingError`."""
-    if TorchVersion(torch.__version__) < SAFE_FROM:
+    if not pickles_are_safe():
         raise ValueError(
             f"{path} is a pickle, and torch {torch.__version__} cannot open one without the risk "
             f"of running code from it (CVE-2026-24747); upgrade to torch {SAFE_FROM} or later, "
