@@ -6,6 +6,7 @@ It borrows the name of the meta device, and computes on the CPU behind it.
 from contextlib import contextmanager
 
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -32,8 +33,26 @@ class OnDevice(torch.Tensor):
 @contextmanager
 def single_precision_device():
     """Inside this block, `tensor.to(DEVICE)` moves to the stand-in."""
-    with _Dispatch():
-        yield
+    # Layers share parameters, and would each get a copy if a move replaced them.
+    before = torch.__future__.get_swap_module_params_on_conversion()
+    torch.__future__.set_swap_module_params_on_conversion(True)
+    try:
+        with _FromData(), _Dispatch():
+            yield
+    finally:
+        torch.__future__.set_swap_module_params_on_conversion(before)
+
+
+class _FromData(TorchFunctionMode):
+    """These constructors would make a true meta tensor, and lose their numbers."""
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        options = options or {}
+        if function is torch.Tensor.new_tensor and isinstance(arguments[0], OnDevice):
+            return arguments[0].values_on_cpu.new_tensor(*arguments[1:], **options).to(DEVICE)
+        if function in (torch.tensor, torch.as_tensor) and options.get("device") == DEVICE:
+            return function(*arguments, **options | {"device": "cpu"}).to(DEVICE)
+        return function(*arguments, **options)
 
 
 class _Dispatch(TorchDispatchMode):
