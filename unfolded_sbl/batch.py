@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from unfolded_sbl.operators import Operator, as_operator
 from unfolded_sbl.operators.dense import matrix_count, select_matrices
 from unfolded_sbl.operators.parts import real_form
 from unfolded_sbl.operators.platform import without_autocast
+from unfolded_sbl.progress import Bar
 from unfolded_sbl.result import PER_ENTRY, Result, Status
 from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import (
@@ -70,7 +70,7 @@ class Batch(NamedTuple):
         y = y.to(operator.device, dtype_of(precision, operator.dtype.is_complex or y.is_complex()))
         groups = y.reshape(-1, y.shape[-2] if joint else 1, y.shape[-1])
         if noise_variance is not None:
-            noise_variance = _per_sample(noise_variance, y).to(precision)
+            noise_variance = _per_sample(noise_variance, y)
             noise_variance = noise_variance.reshape(*groups.shape[:2], 1).mean(1, keepdim=True)
         if (count := matrix_count(operator)) is not None:
             _require_one_each(count, tuple(y.shape), joint)
@@ -118,7 +118,7 @@ class Batch(NamedTuple):
         B, L, _ = self.y.shape
 
         def answers() -> Iterator[tuple[slice, Fields]]:
-            with tqdm(total=B * L, unit="sample", disable=not progress) as bar:
+            with Bar(total=B * L, unit="sample", disable=not progress) as bar:
                 for rows in tiles:
                     tile = self.select(rows)
                     yield rows, solver(tile)
@@ -198,12 +198,12 @@ def _require_one_each(count: int, given: tuple[int, ...], joint: bool) -> None:
 
 
 def _per_sample(noise_variance: ArrayLike, y: Tensor) -> Tensor:
-    values = as_tensor(noise_variance, "noise_variance").to(y.device)
+    values = as_tensor(noise_variance, "noise_variance")
     require_finite(values, "noise_variance")
     if values.is_complex() or (values < 0).any():
         raise ValueError(f"noise_variance must be real and not negative, but is {noise_variance}")
     try:
-        return values.broadcast_to(y.shape[:-1])
+        return values.to(y.real.dtype).to(y.device).broadcast_to(y.shape[:-1])
     except RuntimeError:
         raise ValueError(
             f"noise_variance has shape {tuple(values.shape)}; "

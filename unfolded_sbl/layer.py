@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from unfolded_sbl.batch import Batch
 from unfolded_sbl.corrections import CORRECTIONS, Damping, EpsilonOffset, Gains, Prior
@@ -131,7 +131,10 @@ class CholeskyLayer(Layer):
             memory=g.new_zeros(B, 1, MEMORY),
         )
 
-    def forward(self, state: ExactState, problem: Problem) -> ExactState:
+    def forward(
+        self, state: ExactState, problem: Problem, most: Tensor | None = None
+    ) -> ExactState:
+        """`most` limits the entries, or groups, that stay alive."""
         step = plain = mackay.update(state)
         if self.damping:
             noise_step, g_step = self.damping().to(step.g.device)
@@ -141,7 +144,7 @@ class CholeskyLayer(Layer):
         step = self.gains(state, step) if self.gains else step
         step = self.prior(state, plain, step) if self.prior else step
 
-        state = mackay.apply(state, step, self.prune)
+        state = mackay.apply(state, step, self.prune, most)
         posterior = cholesky.posterior(state.system, state.entries, state.g, state.noise)
         return state._replace(posterior=posterior)
 

@@ -69,6 +69,18 @@ class Structure(NamedTuple):
         sums = values.new_zeros(*values.shape[:-1], len(groups)).scatter_add(-1, labels, values)
         return sums.gather(-1, labels) / groups.bincount()[labels]
 
+    def strongest(
+        self, values: Tensor, count: Tensor | int, entries: Tensor | None = None
+    ) -> Tensor:
+        """A mask of the `count` entries, or groups, with the largest sums of `values (B, 1, n)`."""
+        labels = torch.arange(values.shape[-1], device=values.device).expand_as(values)
+        if self.groups is not None:
+            labels = self.groups.to(values.device)[labels if entries is None else entries]
+            values = values.new_zeros(len(values), 1, len(self.groups)).scatter_add(
+                -1, labels, values
+            )
+        return values.argsort(descending=True).argsort().gather(-1, labels) < count
+
 
 def _labels(groups: ArrayLike, N: int) -> Tensor:
     labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)

@@ -32,6 +32,7 @@ class Posterior(NamedTuple):
     d: Tensor  # (B, 1, n)
     undetermined: Tensor  # 1 − d, to full precision where d is near 1
     misfit: Tensor  # ‖y − Ax‖², (B, 1, 1)
+    log_det: Tensor  # of C/σ², (B, 1, 1)
 
 
 def is_affordable(shape: tuple[int, int]) -> bool:
@@ -58,9 +59,9 @@ def posterior(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> Post
     parts, order = [], []
     for samples, n in chunks((g != 0).sum((1, 2)).clamp(min=1), system.r.shape[-1]):
         live, variances = entries[samples, :, :n], g[samples, :, :n]
-        *fields, misfit = _solve(system.select(samples), live, variances, noise[samples])
+        *fields, misfit, log_det = _solve(system.select(samples), live, variances, noise[samples])
         padded = (pad(f, (0, g.shape[-1] - n), value=dead) for f, dead in zip(fields, (0, 0, 1)))
-        parts.append((*padded, misfit))
+        parts.append((*padded, misfit, log_det))
         order.append(samples)
     back = torch.cat(order).argsort()
     return Posterior(*(torch.cat(field)[back] for field in zip(*parts)))
@@ -75,7 +76,8 @@ def flat_posterior(system: System, g: Tensor, noise: Tensor) -> Posterior:
     squares = abs2(atoms)
     inverse = 1 / (g * squares.sum(-2, keepdim=True) + noise)
     d, s = g * inverse @ squares.mT, inverse * system.r
-    return Posterior(g * s @ atoms.mH, d, 1 - d, energy(noise * s) + system.outside)
+    log_det = -(noise * inverse).log().sum(-1, keepdim=True)
+    return Posterior(g * s @ atoms.mH, d, 1 - d, energy(noise * s) + system.outside, log_det)
 
 
 def outsiders(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,11 +115,14 @@ def _solve(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> Posteri
         undetermined = 1 - d
     else:  # fewer entries than rows: the smaller system gives the same
         gram = X @ X.mH
-        root = solve_triangular(cholesky_ex(gram + noise * identity).L, identity, upper=False)
+        factor = cholesky_ex(gram + noise * identity).L
+        root = solve_triangular(factor, identity, upper=False)
         mean, undetermined = r @ X.mH @ root.mH @ root, noise * abs2(root).sum(-2, keepdim=True)
         small_d = ((root @ gram) * root.conj()).real.sum(-2, keepdim=True)
         d = small_d.where(undetermined > 0.5, 1 - undetermined)
-    return Posterior(deviation * mean, d, undetermined, energy(r - mean @ X) + system.outside)
+    log_det = (abs2(factor.detach().diagonal(0, 1, 2)[:, None]) / noise).log().sum(-1, keepdim=True)
+    misfit = energy(r - mean @ X) + system.outside
+    return Posterior(deviation * mean, d, undetermined, misfit, log_det)
 
 
 def chunks(counts: Tensor, length: int) -> Iterator[tuple[Tensor, int]]:

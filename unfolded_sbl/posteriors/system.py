@@ -9,18 +9,19 @@ from unfolded_sbl.operators.dense import DenseTransform
 from unfolded_sbl.problem import Problem
 from unfolded_sbl.tensors import abs2, in_double, is_concrete
 
-GRAM_ENTRIES = 2**25  # the largest ΦᴴΦ whose rows are kept; only those in use take memory
+GRAM_ENTRIES = 2**25  # the most of ΦᴴΦ that is kept; only the rows in use take memory
 
 
 class System(NamedTuple):
     """In double precision, since a covariance has the square of Φ's condition number."""
 
-    atoms: Tensor  # Φᵀ, (1, N, K), or (B, N, K) with a matrix for each sample
+    atoms: Tensor  # Φᵀ, (1, N, K), or (count, N, K) with a matrix for each sample
+    owners: Tensor  # (B,): each sample's matrix
     energies: Tensor  # of the columns, (1 or B, 1, N)
     r: Tensor  # (B, L, K)
     outside: Tensor  # (B, 1, 1)
     rows: int  # M
-    kept: tuple[Tensor, Tensor] | None  # rows of the Gram matrix, and which of them are there
+    kept: tuple[Tensor, Tensor] | None  # rows of the Gram matrices, and which of them are there
 
     @classmethod
     def of(cls, problem: Problem) -> "System":
@@ -31,37 +32,55 @@ class System(NamedTuple):
             identity = torch.eye(r.shape[-1], dtype=problem.r.dtype, device=problem.r.device)
             written_out = Phi.adjoint(identity).conj()
         atoms = in_double(written_out).to(r.dtype).mT.resolve_conj().contiguous()
-        atoms, N, kept = atoms.reshape(-1, *atoms.shape[-2:]), Phi.shape[1], None
-        if len(atoms) == 1 and N * N <= GRAM_ENTRIES and is_concrete(atoms):
-            kept = atoms.new_empty(N, N), atoms.new_zeros(N, dtype=torch.bool)
-        energies = abs2(atoms.detach()).sum(-1)[:, None]
-        return cls(atoms, energies, r, in_double(problem.outside), Phi.shape[0], kept)
+        atoms = atoms.reshape(-1, *atoms.shape[-2:])
+        return cls._on(atoms, r, in_double(problem.outside), Phi.shape[0])
 
-    def select(self, samples: Tensor | slice) -> "System":
-        own = slice(None) if len(self.atoms) == 1 else samples
+    @classmethod
+    def _on(cls, atoms: Tensor, r: Tensor, outside: Tensor, rows: int) -> "System":
+        (count, N, _), kept = atoms.shape, None
+        if count * N * N <= GRAM_ENTRIES and is_concrete(atoms):
+            kept = atoms.new_empty(count * N, N), atoms.new_zeros(count * N, dtype=torch.bool)
+        owners = torch.arange(len(r), device=r.device) % count
+        return cls(atoms, owners, abs2(atoms.detach()).sum(-1)[:, None], r, outside, rows, kept)
+
+    def select(self, samples: Tensor) -> "System":
         return self._replace(
-            atoms=self.atoms[own],
-            energies=self.energies[own],
+            owners=self.owners[samples],
+            energies=self.energies if len(self.atoms) == 1 else self.energies[samples],
             r=self.r[samples],
             outside=self.outside[samples],
         )
 
+    def narrowed(self, entries: Tensor) -> "System":
+        """With only each sample's `entries (B, n)`."""
+        return self._on(self.columns(entries), self.r, self.outside, self.rows)
+
     def columns(self, entries: Tensor) -> Tensor:
         """The columns of Φ at `entries (B, n)`, as rows: `(B, n, K)`."""
-        count, N, K = self.atoms.shape
-        places = entries + N * torch.arange(count, device=entries.device)[:, None]
-        return self.atoms.flatten(0, 1).index_select(0, places.flatten()).view(*entries.shape, K)
+        return _rows_at(self.atoms.flatten(0, 1), self._places(entries))
 
     def correlate(self, rows: Tensor) -> Tensor:
         """Φᴴ times each of `rows (B, n, K)`."""
-        return (rows.conj().resolve_conj() @ self.atoms.squeeze(0).mT).conj().resolve_conj()
+        atoms = self.atoms[0] if len(self.atoms) == 1 else self.atoms[self.owners]
+        return (rows.conj().resolve_conj() @ atoms.mT).conj().resolve_conj()
 
     def gram(self, entries: Tensor) -> Tensor:
         """`correlate(columns(entries))`, without gradients."""
         if self.kept is None:
             return self.correlate(self.columns(entries))
-        rows, present = self.kept
-        wanted = entries.flatten()
-        if len(new := wanted[~present[wanted]].unique()):
-            rows[new], present[new] = self.correlate(self.columns(new[None]))[0], True
-        return rows.index_select(0, wanted).view(*entries.shape, -1)
+        (rows, present), places = self.kept, self._places(entries)
+        if not (there := present[places]).all():
+            if len(self.atoms) == 1:
+                new = places[~there].unique()
+                rows[new], present[new] = self.correlate(self.atoms[0, new]), True
+            else:  # all at once, which is no slower than a few rows of each
+                torch.matmul(self.atoms, self.atoms.mH, out=rows.unflatten(0, self.atoms.shape[:2]))
+                present[:] = True
+        return _rows_at(rows, places)
+
+    def _places(self, entries: Tensor) -> Tensor:
+        return entries + self.atoms.shape[1] * self.owners[:, None]
+
+
+def _rows_at(rows: Tensor, places: Tensor) -> Tensor:
+    return rows.index_select(0, places.flatten()).view(*places.shape, rows.shape[-1])

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_sbl.posteriors.cholesky import Posterior, chunks, outsiders
+from unfolded_sbl.posteriors.cholesky import Posterior, chunks, outsiders, posterior
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.problem import Problem, power
 from unfolded_sbl.tensors import dtype_of, in_double, is_concrete
@@ -122,10 +122,10 @@ def update(state: ExactState) -> Update:
     return Update(g_step, (noise / state.noise).log(), state.notes, state.memory)
 
 
-def apply(state: ExactState, step: Update, prune: float) -> ExactState:
+def apply(state: ExactState, step: Update, prune: float, most: Tensor | None) -> ExactState:
     """`state` with the new g and σ², less the entries whose d falls below `prune` of the mean.
 
-    Its posterior is the old one still.
+    At `most` that many entries, or groups, stay. The state's posterior is the old one still.
     """
     alive, floor = state.g != 0, in_double(state.problem.floor)
     g = (state.g * step.g.exp()).clamp(TINY, 1 / TINY) * alive
@@ -135,18 +135,37 @@ def apply(state: ExactState, step: Update, prune: float) -> ExactState:
         d = odds / (odds + state.posterior.undetermined.clamp(min=1e-16))
         d = state.pool(d)
         least = prune * d.sum(-1, keepdim=True) / alive.sum(-1, keepdim=True)
-    entries, g, notes = state.entries, g * ~(d < least), step.notes
-    if is_concrete(g) and len(g):
-        if prune > NEGLIGIBLE:
-            revived, their_g = _revive(state, REVIVED_AT * prune)
-            entries, g = torch.cat([entries, revived], -1), torch.cat([g, their_g], -1)
-            notes = pad(notes, (0, 0, 0, revived.shape[-1]))
-        kept = (g == 0).byte().argsort(dim=-1, stable=True)[..., : int((g != 0).sum(-1).max())]
-        entries, g = entries.gather(-1, kept), g.gather(-1, kept)
-        notes = notes.gather(1, kept.mT.expand(-1, -1, notes.shape[-1]))
+        stays = ~(d < least)
+        if most is not None:
+            stays &= state.problem.structure.strongest(g * state.posterior.d, most, state.entries)
+    entries, g, notes = state.entries, g * stays, step.notes
+    if prune > NEGLIGIBLE and is_concrete(g):
+        revived, their_g = _revive(state, REVIVED_AT * prune)
+        entries, g = torch.cat([entries, revived], -1), torch.cat([g, their_g], -1)
+        notes = pad(notes, (0, 0, 0, revived.shape[-1]))
     previous = (state.entries, state.posterior.mean)
+    return _packed(
+        state._replace(
+            entries=entries, g=g, noise=noise, previous=previous, notes=notes, memory=step.memory
+        )
+    )
+
+
+def keeping(state: ExactState, stays: Tensor) -> ExactState:
+    """`state` with only these of its entries, and their posterior."""
+    state = _packed(state._replace(g=state.g * stays))
+    return state._replace(posterior=posterior(state.system, state.entries, state.g, state.noise))
+
+
+def _packed(state: ExactState) -> ExactState:
+    """With the live entries first, and no more places than some sample needs."""
+    if not (is_concrete(state.g) and len(state.g)):
+        return state
+    dead = state.g == 0
+    kept = dead.byte().argsort(dim=-1, stable=True)[..., : max(int((~dead).sum(-1).max()), 1)]
+    notes = state.notes.gather(1, kept.mT.expand(-1, -1, state.notes.shape[-1]))
     return state._replace(
-        entries=entries, g=g, noise=noise, previous=previous, notes=notes, memory=step.memory
+        entries=state.entries.gather(-1, kept), g=state.g.gather(-1, kept), notes=notes
     )
 
 

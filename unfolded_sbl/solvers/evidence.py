@@ -1,192 +1,179 @@
 """The evidence for a support, and for every support one move away from it.
 
-The model: the entries on the support are Gaussian with one variance, and the others are zero.
-This is NumPy in double precision, one sample at a time, because the arrays are small and change
-shape at every step.
+The model: the entries on the support are Gaussian with one variance, and the others are zero. The
+ridge is the noise variance over that one. A support is a row of entries, padded with `EMPTY`.
 """
 
-from dataclasses import dataclass
-from math import lgamma, log
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
-import numpy as np
-import scipy.linalg
+import torch
+from torch import Tensor
 
-# Candidates for noise variance / signal variance. The smallest stands for "no noise", and stays
-# clear of the rounding error of a Gram matrix.
-RIDGES = np.logspace(-12, 2, 141)
-CACHED_ENTRIES = 2**24
+from unfolded_sbl.posteriors.cholesky import LOADING, column_energy
+from unfolded_sbl.posteriors.system import System
+from unfolded_sbl.problem import Problem, energy, power
+from unfolded_sbl.tensors import abs2
 
-
-def energy(rows: np.ndarray) -> np.ndarray:
-    """Squared magnitudes, summed over the last axis."""
-    return np.einsum("...l,...l->...", rows, rows.conj()).real
-
-
-class Estimate(NamedTuple):
-    """What a stage of the fallback believes about one sample."""
-
-    x: np.ndarray  # (N, L)
-    variance: np.ndarray  # (N,)
-    noise_variance: float
+EMPTY = -1
+# Below this share of y's energy a misfit is the rounding error of the fit itself.
+EXACT_FIT = 1e-22
+# An entry far below the noise cannot be told from a zero, so it does not count as a non-zero.
+LARGEST_RIDGE = 0.3
+RIDGES_PER_DECADE = 4
 
 
-class Dictionary:
-    """The non-zero columns of Φ, on the R rows that rounding has not swamped.
+class Model(NamedTuple):
+    """The samples whose supports are in question."""
 
-    Φ is A after the unitary transform: orthogonal rows, and columns of unit norm. A had M rows.
-    """
+    system: System
+    correlation: Tensor  # Φᴴr, (B, L, N)
+    floor: Tensor  # of the misfit, (B, 1, 1)
+    known_noise: Tensor | None
+    half: float  # of the real numbers that share an entry's variance
+    largest: int  # the most entries that a support may have
+    log_priors: Tensor  # of one support of each size from −1
 
-    def __init__(self, Phi: np.ndarray, M: int) -> None:
-        spectrum = energy(Phi)
-        self.rows, self.columns = spectrum > RIDGES[0] * spectrum.max(), energy(Phi.T) > 0.5
-        self.M, self.spectrum = M, spectrum[self.rows]
-        self.atoms = np.ascontiguousarray(Phi[self.rows].T[self.columns])  # (N, R)
-        self._gram: dict[int, np.ndarray] = {}
+    @classmethod
+    def of(cls, problem: Problem, system: System, eps: float, most: int | None) -> "Model":
+        """`eps` is that of the user's data, which may be coarser than the problem's."""
+        M, N = problem.transform.shape
+        # Near M entries every support fits, and the evidence could not tell them apart.
+        largest = min(N, max(1, M * 9 // 10), most or N)
+        # Supports of one size are equally likely, and size k has the weight 1 / (k + 1).
+        k = torch.arange(largest + 1, dtype=torch.float64, device=system.r.device)
+        priors = (k + 1).lgamma() + (N - k + 1).lgamma() - math.lgamma(N + 1) - k.log1p()
+        priors = torch.nn.functional.pad(priors, (1, 1), value=-math.inf)
+        floor = max(EXACT_FIT, (4 * eps) ** 2) * problem.y_energy + problem.floor
+        known = None if problem.known_noise is None else problem.known_noise.maximum(floor / M)
+        half = problem.snapshots * (1 if system.r.is_complex() else 0.5)
+        return cls(system, system.correlate(system.r), floor, known, half, largest, priors)
 
-    def gram(self, support: np.ndarray) -> np.ndarray:
-        """`A[:, support]ᴴ A`, of shape (k, N). Rows are kept, up to `CACHED_ENTRIES` in all."""
-        if len(self._gram) * len(self.atoms) > CACHED_ENTRIES:
-            self._gram.clear()
-        rows = np.empty((len(support), len(self.atoms)), self.atoms.dtype)
-        for row, j in zip(rows, support.tolist()):
-            if j not in self._gram:
-                self._gram[j] = self.atoms @ self.atoms[j].conj()
-            row[:] = self._gram[j]
-        return rows
+    def select(self, rows: Tensor) -> "Model":
+        return self._replace(
+            system=self.system.select(rows),
+            correlation=self.correlation[rows],
+            floor=self.floor[rows],
+            known_noise=None if self.known_noise is None else self.known_noise[rows],
+        )
 
+    def narrowed(self, entries: Tensor) -> "Model":
+        """With only each sample's `entries (B, n)` to choose from."""
+        correlation = self.correlation.gather(
+            -1, entries[:, None].expand(-1, self.system.r.shape[1], -1)
+        )
+        largest = min(self.largest, entries.shape[1])
+        return self._replace(
+            system=self.system.narrowed(entries), correlation=correlation, largest=largest
+        )
 
-@dataclass(frozen=True)
-class Fit:
-    """The Gaussian posterior on one support of k entries."""
+    def noise(self, misfit: Tensor) -> Tensor:
+        return misfit / self.system.rows if self.known_noise is None else self.known_noise
 
-    support: np.ndarray  # (k,), ascending
-    x: np.ndarray  # (k, L)
-    root: np.ndarray  # (k, k); root @ rootᴴ is the covariance over the noise variance
-    ridge: float
-    misfit: float  # ‖y − Ax‖² + ridge ‖x‖²
-    log_evidence: float
-
-
-class Sample:
-    """L snapshots that share a support, scaled to unit energy.
-
-    `r` (K, L) is y after the unitary transform, and `outside` the energy that this left out.
-    """
-
-    def __init__(
-        self, dictionary: Dictionary, r: np.ndarray, outside: float, noise_variance: float | None
-    ) -> None:
-        self.dictionary = dictionary
-        self.M, self.L, (self.N, self.R) = dictionary.M, r.shape[1], dictionary.atoms.shape
-        self.scale = np.sqrt(energy(r).sum() + outside)
-        self.y = r[dictionary.rows] / self.scale
-        self.outside = (outside + energy(r[~dictionary.rows]).sum()) / self.scale**2
-        self.known_noise = None
-        if noise_variance is not None:
-            self.known_noise = max(noise_variance / self.scale**2, RIDGES[0])
-        # Referencing or filtering sensors projects A and the noise alike. The dimensions that it
-        # empties are no measurements, and would pass for proof that there is no noise.
-        if self.outside < 1e-10 and 16 <= self.R <= self.N / 1.5:
-            self.M = self.R
-        self.correlation = (dictionary.atoms @ self.y.conj()).conj()  # Aᴴy
-        self.half = 1.0 if np.iscomplexobj(r) else 0.5  # of the real dimensions in a number
-        # Near M entries every support fits, and the search could not tell them apart.
-        self.largest_support = min(self.R, max(1, self.M * 9 // 10))
-
-    def noise_variance(self, misfit: float) -> float:
-        return self.known_noise or misfit / (self.M * self.L)
-
-    def log_likelihood(self, misfit: Any, log_det: Any) -> Any:
+    def log_likelihood(self, misfit: Tensor, log_det: Tensor | float) -> Tensor:
         """log p(y | support, ridge), but for a constant. An unknown noise is integrated out."""
         if self.known_noise is None:
-            return -self.half * self.L * (log_det + self.M * np.log(misfit))
-        return -self.half * (self.L * log_det + misfit / self.known_noise)
+            return -self.half * (log_det + self.system.rows * misfit.log())
+        return -self.half * (log_det + misfit / self.known_noise)
 
-    def log_prior(self, size: int) -> float:
-        """Supports of one size are equally likely; a size has weight 1 / (size + 1)."""
-        if not 0 <= size <= self.N:
-            return -np.inf
-        return lgamma(size + 1) + lgamma(self.N - size + 1) - lgamma(self.N + 1) - log(size + 1)
-
-    def best_ridge(self, spectrum: np.ndarray, correlation: np.ndarray) -> tuple[float, float]:
-        """The likeliest ridge and its log determinant, given AᴴA and Aᴴy in an eigenbasis."""
-        misfits = 1 - (1 / (spectrum + RIDGES[:, None])) @ energy(correlation)
-        log_dets = np.log1p(spectrum / RIDGES[:, None]).sum(1)
-        best = self.log_likelihood(misfits.clip(min=1e-15), log_dets).argmax()
-        return RIDGES[best], log_dets[best]
-
-    def restore(self, estimate: Estimate) -> Estimate:
-        """In the units of `r`, and with A's zero columns, whose entries keep the prior."""
-        columns, scale = self.dictionary.columns, self.scale
-        x = np.zeros((len(columns), self.L), estimate.x.dtype)
-        variance = np.full(len(columns), np.mean(energy(estimate.x) / self.L + estimate.variance))
-        x[columns], variance[columns] = estimate.x, estimate.variance
-        return Estimate(x * scale, variance * scale**2, estimate.noise_variance * scale**2)
-
-    def fit(self, support: np.ndarray) -> Fit:
-        support = np.sort(support)
-        atoms = self.dictionary.atoms[support]
-        spectrum, basis = _eigen(atoms.conj() @ atoms.T)
-        correlation = basis.conj().T @ self.correlation[support]
-        ridge, log_det = self.best_ridge(spectrum, correlation)
-        x = basis @ (correlation / (spectrum + ridge)[:, None])
-        # From the residual itself: `1 − explained` cancels where there is no noise.
-        misfit = self.outside + energy(self.y - atoms.T @ x).sum() + ridge * energy(x).sum()
-        log_evidence = self.log_likelihood(misfit, log_det) + self.log_prior(len(support))
-        return Fit(support, x, basis / np.sqrt(spectrum + ridge), ridge, misfit, log_evidence)
-
-    def fit_all(self) -> tuple[Estimate, float]:
-        """The support of all N entries, which is ridge regression, and its log evidence."""
-        atoms, spectrum = self.dictionary.atoms, self.dictionary.spectrum
-        ridge, log_det = self.best_ridge(spectrum, np.sqrt(spectrum)[:, None] * self.y)
-        gain = 1 / (spectrum + ridge)
-        misfit = self.outside + ridge * gain @ energy(self.y)
-        noise_variance = self.noise_variance(misfit)
-        x = atoms.conj() @ (gain[:, None] * self.y)
-        variance = noise_variance / ridge * (1 - energy(atoms * np.sqrt(gain))).clip(min=1e-16)
-        log_evidence = self.log_likelihood(misfit, log_det) + self.log_prior(self.N)
-        return Estimate(x, variance, noise_variance), log_evidence
+    def ridges(self, smallest: float, largest: float) -> Tensor:
+        """Candidates `(count, 1)`, evenly spaced in their logarithm."""
+        low, high = math.log10(smallest), math.log10(largest)
+        count = math.ceil(RIDGES_PER_DECADE * (high - low))
+        return torch.logspace(low, high, count, dtype=torch.float64).to(self.floor)[:, None]
 
 
-class Moves:
-    """Log odds against `fit`, at its ridge: `add` (N,), `drop` (k,) and `swap` (k, N)."""
+class Fit(NamedTuple):
+    """The Gaussian posterior on each sample's support, at the likeliest ridge."""
 
-    def __init__(self, sample: Sample, fit: Fit) -> None:
-        size = len(fit.support)
-        gram = sample.dictionary.gram(fit.support)
-        whitened = fit.root.conj().T @ gram
-        # Of each column: its regression on the support, the energy of what remains of it, and how
-        # that remainder matches the residual.
-        regression = fit.root @ whitened
-        self.remainder = np.maximum(1 - energy(whitened.T), 0) + fit.ridge
-        self.match = sample.correlation - gram.conj().T @ fit.x
-        spread = energy(fit.root)
-        matched, loss = energy(self.match), energy(fit.x) / spread
+    support: Tensor  # (B, k)
+    x: Tensor  # (B, L, k)
+    root: Tensor  # (B, k, k); root @ rootᴴ is the covariance over the noise variance
+    cross: Tensor  # (B, k, N), the support's rows of the Gram matrix
+    ridge: Tensor  # (B, 1, 1)
+    misfit: Tensor  # ‖y − Ax‖² + ridge ‖x‖², (B, 1, 1)
+    log_evidence: Tensor  # (B,)
 
-        before = sample.log_likelihood(fit.misfit, 0.0) + sample.log_prior(size)
-
-        def log_odds(misfit_change: np.ndarray, det_ratio: np.ndarray, step: int) -> np.ndarray:
-            misfit = np.maximum(fit.misfit + misfit_change, 1e-12 * fit.misfit)
-            offset = sample.log_prior(size + step) - before
-            return sample.log_likelihood(misfit, np.log(det_ratio)) + offset
-
-        self.add = log_odds(-matched / self.remainder, self.remainder / fit.ridge, +1)
-        self.drop = log_odds(loss, spread * fit.ridge, -1)
-
-        # A swap is an addition after a drop, which frees a part of the column and of the residual.
-        det_ratio = (regression * regression.conj()).real
-        det_ratio += np.outer(spread, self.remainder)
-        change = np.stack([energy(fit.x), -spread], 1) @ np.stack([self.remainder, matched])
-        change -= (regression * ((2 * fit.x.conj()) @ self.match.T)).real
-        change /= det_ratio
-        self.swap = log_odds(change, det_ratio, 0)
-        self.add[fit.support] = self.swap[:, fit.support] = -np.inf
+    @property
+    def spread(self) -> Tensor:
+        """Each entry's variance over the noise variance, `(B, 1, k)`."""
+        return abs2(self.root).sum(-1)[:, None]
 
 
-def _eigen(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        spectrum, basis = np.linalg.eigh(gram)
-    except np.linalg.LinAlgError:  # LAPACK's divide and conquer, rarely, on a singular matrix
-        spectrum, basis = scipy.linalg.eigh(gram, driver="ev")
-    return np.maximum(spectrum, 0), basis
+def fit(model: Model, support: Tensor) -> Fit:
+    system, used, entries = model.system, support != EMPTY, support.clamp(min=0)
+    cross, k = system.gram(entries), support.shape[1]
+    gram = cross.gather(-1, entries[:, None].expand(-1, k, -1)) * (used[:, None] & used[..., None])
+    # Unused places get the eigenvalue −1, which keeps their eigenvectors apart from the others.
+    spectrum, basis = torch.linalg.eigh(gram - (~used).to(gram.dtype).diag_embed())
+    basis = basis * used[..., None] * (spectrum > -0.5)[:, None]
+    spectrum = spectrum.relu()[:, None]
+    rotated = (
+        model.correlation.gather(-1, entries[:, None].expand(-1, system.r.shape[1], -1)) @ basis
+    )
+
+    # From the residual itself, and then upwards: `‖y‖² − explained` cancels without noise.
+    loaded = spectrum + LOADING
+    residual = system.r - (rotated / loaded) @ basis.mH @ system.columns(entries)
+    least, explained = energy(residual) + system.outside + model.floor, power(rotated) / loaded
+
+    def likelihood(ridge: Tensor) -> tuple[Tensor, Tensor]:
+        share = spectrum / ridge
+        misfit = least + (explained / (1 + share)).sum(-1, keepdim=True)
+        return model.log_likelihood(misfit, share.log1p().sum(-1, keepdim=True)), misfit
+
+    largest = LARGEST_RIDGE * max(model.half, 1) ** 0.5
+    ridges = model.ridges(EXACT_FIT, largest)
+    likelihoods, misfits = likelihood(ridges)
+    best = likelihoods.argmax(1, keepdim=True)
+    size, ridge, misfit = used.sum(1), ridges[best[..., 0]], misfits.gather(1, best)
+    if not size.all():  # with no entry to judge by, the ridge is the one that suits the first
+        first = model.noise(misfit) / (power(model.correlation).amax(-1, True) + model.floor)
+        ridge = ridge.where(size[:, None, None] > 0, first.clamp(EXACT_FIT, largest))
+    root = basis * (loaded + ridge).rsqrt()
+    log_evidence = likelihoods.gather(1, best).flatten() + model.log_priors[size + 1]
+    x = (rotated / (loaded + ridge)) @ basis.mH
+    return Fit(support, x, root, cross, ridge, misfit, log_evidence)
+
+
+def moves(model: Model, fit: Fit) -> tuple[Tensor, Tensor]:
+    """Log odds against `fit`, at its ridge, and each entry's mean square if it were added.
+
+    The odds are `(B, k + 1, N + 1)`: place i leaves and column n enters. In the last row nothing
+    leaves, and in the last column nothing enters.
+    """
+    (B, k, N), used = fit.cross.shape, fit.support != EMPTY
+    # Of each column: its regression on the support, the energy of what remains of it, and how
+    # that remainder matches the residual.
+    whitened = fit.root.mH @ fit.cross
+    regression = fit.root @ whitened
+    remainder = (model.system.energies - column_energy(whitened)).relu_() + fit.ridge + LOADING
+    match = model.correlation - fit.x @ fit.cross
+    matched, size, spread = power(match), power(fit.x).mT, fit.spread.mT + ~used[..., None]
+
+    # A swap is an addition after a drop, which frees a part of the column and of the residual.
+    overlap = (fit.x.mT * (-2 / fit.x.shape[1])) @ match.conj()
+    change = overlap.mul_(regression).real.addcmul_(size, remainder).addcmul_(-spread, matched)
+    det = abs2(regression).addcmul_(spread, remainder)
+    scale = fit.misfit if model.known_noise is None else model.known_noise
+
+    def log_odds(change: Tensor, det: Tensor) -> Tensor:
+        # Nothing cancels from here on, so single precision will do.
+        if model.known_noise is None:
+            change = change.add_(scale).div_(scale).float().clamp_(min=1e-12).log_()
+            return det.float().log_().add_(change, alpha=model.system.rows).mul_(-model.half)
+        return det.float().log_().add_(change.div_(scale).float()).mul_(-model.half)
+
+    odds = det.new_empty(B, k + 1, N + 1, dtype=torch.float32)
+    odds[:, :k, :N] = log_odds(change.div_(det), det)
+    odds[:, k:, :N] = log_odds(-matched / remainder, remainder / fit.ridge)
+    odds[:, :k, N:] = log_odds(size / spread, spread * fit.ridge)
+    count = used.sum(1, keepdim=True) + 1
+    odds[:, k] += model.log_priors[count + 1] - model.log_priors[count]
+    odds[:, :k, N] += model.log_priors[count - 1] - model.log_priors[count]
+    odds[:, :k].add_(torch.where(used, 0, -math.inf)[..., None]).nan_to_num_(
+        -math.inf, neginf=-math.inf
+    )
+    odds[:, k, N] = -math.inf
+    odds[torch.arange(B)[:, None].expand(B, k)[used], :, fit.support[used]] = -math.inf
+    return odds, (matched / remainder + model.noise(fit.misfit)) / remainder

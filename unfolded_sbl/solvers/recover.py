@@ -1,23 +1,27 @@
-"""The one call: message passing for every sample, and a fallback for those it cannot vouch for."""
+"""The one call: it picks the posterior, checks each answer, and solves the doubtful ones again."""
 
-from functools import cache, partial
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
-from tqdm import trange
 
-from unfolded_sbl.batch import Batch, warn
-from unfolded_sbl.network import UnfoldedSBL
+from unfolded_sbl.batch import Batch, assemble, warn
+from unfolded_sbl.coherence import is_coherent
+from unfolded_sbl.loop import require_count
 from unfolded_sbl.operators import Operator
-from unfolded_sbl.problem import Problem, power
-from unfolded_sbl.result import Result, Stage, Status
-from unfolded_sbl.solvers import judge
-from unfolded_sbl.solvers.evidence import Dictionary, Sample
-from unfolded_sbl.solvers.fallback import MAX_ENTRIES, MAX_WORK, affordable, fall_back
-from unfolded_sbl.tensors import ArrayLike, dtype_of
+from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordable
+from unfolded_sbl.problem import Problem, State, power
+from unfolded_sbl.result import Result, Status
+from unfolded_sbl.screening import solve_screened
+from unfolded_sbl.solvers import checks, exact
+from unfolded_sbl.solvers.networks import shipped
+from unfolded_sbl.structure import Structure
+from unfolded_sbl.tensors import ArrayLike
 
-LAYERS = 32
+# On roughly sparse signals message passing is the better of the two, although a single support
+# looks somewhat surer. So a sound answer gives way only to one that expects this share of its error.
+FAR_SURER = 0.1
 
 
 def recover(
@@ -26,22 +30,37 @@ def recover(
     joint: bool = False,
     noise_variance: ArrayLike | None = None,
     progress: bool = False,
+    *,
+    grid: int | Sequence[int] | None = None,
+    groups: ArrayLike = None,
+    positive: bool = False,
+    real: bool = False,
+    max_sources: int | None = None,
 ) -> Result:
     """The best estimate of a sparse `x` from `y = Ax + w`, in any units, with nothing to tune.
 
-    The pretrained network answers first. Each answer is judged on its own, and the doubtful ones
-    are solved again with the exact posterior. `result.stage` says which answer was kept. Where
-    `A` is too large for that, a doubtful sample's status is not `CONVERGED`, and a warning says so.
+    Message passing answers first, where `A` suits it. Each answer is checked on its own, and the
+    doubtful ones are solved again with the exact posterior. `result.stage` says which was kept.
 
     Args:
-        A: The matrix `(M, N)`, or an operator, which keeps its factorisation between calls.
+        A: The matrix `(M, N)`, one for each sample `(B, M, N)`, or an operator, which keeps its
+            factorisation between calls.
         y: Measurements `(..., M)`.
         joint: `y` is `(..., L, M)`, and the L samples share one support.
         noise_variance: One number or one per sample, if it is known.
         progress: Show a progress bar.
+        grid: The shape in which x is laid out, if neighbours may be alike.
+        groups: A length, or N labels, of entries that are zero together.
+        positive: x ≥ 0.
+        real: x is real although `A` or `y` is complex.
+        max_sources: At most this many entries, or groups, are non-zero.
     """
+    if max_sources is not None:
+        require_count(max_sources, "max_sources")
     batch = Batch.of(A, y, joint, noise_variance)
-    result = batch.solve(partial(_solve_tile, progress=progress), progress)
+    structure = Structure.of(batch.operator.shape[1], grid=grid, groups=groups, positive=positive)
+    solver = partial(_solve_tile, max_sources=max_sources, progress=progress)
+    result = solve_screened(batch.knowing(structure, real), solver, progress)
     if doubtful := int((result.status == Status.MAX_ITER).sum()):
         M, N = batch.operator.shape
         warn(
@@ -53,75 +72,49 @@ def recover(
     return result
 
 
-def _solve_tile(tile: Batch, progress: bool) -> Result:
-    # 1. The network answers every sample.
+def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
+    if not is_affordable(tile.operator.shape):
+        return _strongest(_too_large(tile, progress), tile, max_sources)
     problem = Problem.of(tile, normalize=True)
-    state = _network(problem.scale.dtype, problem.scale.device).last_state(problem)
-    stage = torch.full_like(problem.scale, Stage.MESSAGE_PASSING, dtype=torch.int64)
-
-    # 2. The judge picks out the doubtful ones.
-    sound = judge.is_sound(problem, state)
-    rows = (~sound | judge.wants_second_opinion(problem, state)).nonzero()[:, 0]
-
-    # 3. The fallback answers those again.
-    if len(rows) and affordable(tile.operator.shape):
-        guesses = state.x.where(judge.clear_entries(state), 0)[rows]
-        x, variance, noise, new_stage = _solve_again(tile.select(rows), guesses, progress)
-
-        # 4. A sound answer gives way only to a far surer one: on roughly sparse signals the
-        # network is the better of the two, although a single support looks somewhat surer.
-        before = judge.expected_nmse(state.x[rows], state.variance[rows])
-        better = ~sound[rows] | (judge.expected_nmse(x, variance) < before / 10)
-
-        def updated(old: Tensor, new: Tensor) -> Tensor:
-            return old.index_put((rows[better],), new[better])
-
-        state = state._replace(
-            x=updated(state.x, x),
-            variance=updated(state.variance, variance),
-            gamma=updated(state.gamma, 1 / (power(x) + variance)),
-            noise_variance=updated(state.noise_variance, noise),
-            epsilon=updated(state.epsilon, torch.zeros_like(noise)),
-        )
-        stage, sound = updated(stage, new_stage), torch.ones_like(sound)
-
-    status = torch.where(sound, Status.CONVERGED, Status.MAX_ITER)[:, None, None]
-    return problem.result(state, torch.full_like(status, LAYERS), status)._replace(stage=stage)
-
-
-@cache
-def _network(precision: torch.dtype, device: torch.device) -> UnfoldedSBL:
-    """The weights serve any matrix, so they are loaded once."""
-    with torch.inference_mode(False):
-        return UnfoldedSBL.pretrained(
-            torch.ones(1, 1, dtype=precision, device=device), LAYERS, posterior="utamp"
-        )
-
-
-def _solve_again(
-    tile: Batch, guesses: Tensor, progress: bool
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """x, its variance, the noise variance and the stage by the fallback, in normalised units."""
-    double = tile._replace(y=tile.y.to(dtype_of(torch.float64, tile.y.is_complex())))
-    problem = Problem.of(double, normalize=True)
     Phi = problem.transform
-    M, N = Phi.shape
-    identity = torch.eye(len(Phi.spectrum), dtype=problem.r.dtype, device=problem.r.device)
-    dictionary = Dictionary(_numpy(Phi.adjoint(identity).conj()), M)
+    unsuited = min(Phi.shape) < checks.TINY or is_coherent(Phi, tile.y.dtype)
+    if len(tile.y) and (unsuited or max_sources is not None):
+        return _strongest(exact.solve(tile, None, max_sources), tile, max_sources)
 
-    x, variance = torch.zeros_like(guesses), guesses.real.new_empty(len(guesses), 1, N)
-    noise_variance = variance.new_empty(len(x), 1, 1)
-    stage = torch.empty_like(noise_variance, dtype=torch.int64)
-    for i in trange(len(x), desc="fallback", leave=False, disable=not progress):
-        known = None if problem.known_noise is None else float(problem.known_noise[i])
-        r, outside = _numpy(problem.r[i].T), float(problem.outside[i]) * x.shape[1]
-        sample = Sample(dictionary, r, outside, known)
-        estimate, stage[i] = fall_back(sample, _numpy(guesses[i].T))
-        estimate = sample.restore(estimate)
-        x[i], variance[i] = torch.from_numpy(estimate.x.T), torch.from_numpy(estimate.variance)
-        noise_variance[i] = estimate.noise_variance
-    return x, variance, noise_variance, stage
+    state, result, sound = _pass_messages(problem)
+    sound &= checks.stands_out(problem, state) | checks.is_blank(problem)
+    rows = (~sound | checks.wants_second_opinion(problem, state)).nonzero()[:, 0]
+    if len(rows) == 0:
+        return result
+    again = exact.solve(tile.select(rows), checks.clear_entries(state)[rows], None)
+    before, after = (checks.expected_nmse(r.x, r.variance) for r in (result, again))
+    better = ~sound[rows] | (after < FAR_SURER * before[rows])
+    improved = {name: field[better] for name, field in again.everything().items()}
+    answers = [(slice(None), result.everything()), (rows[better], improved)]
+    return Result.of(**assemble(len(sound), answers))  # type: ignore[arg-type]
 
 
-def _numpy(values: Tensor) -> np.ndarray:
-    return values.numpy(force=True)
+def _too_large(tile: Batch, progress: bool) -> Result:
+    """Message passing is all that there is, and a doubtful answer stays so."""
+    return _pass_messages(Problem.of(tile, normalize=True))[1]
+
+
+def _pass_messages(problem: Problem) -> tuple[State, Result, torch.Tensor]:
+    """The pretrained network's last state, its answer, and whether that is sound."""
+    network = shipped("utamp", problem)
+    state = network.last_state(problem)
+    result = network.report(problem, state)
+    sound = checks.is_sound(problem, state) & (result.status != Status.DIVERGED).flatten()
+    status = result.status.clamp(min=Status.MAX_ITER).masked_fill(
+        sound[:, None, None], Status.CONVERGED
+    )
+    return state, problem.in_units(result._replace(status=status)), sound
+
+
+def _strongest(result: Result, tile: Batch, count: int | None) -> Result:
+    """With all but the `count` surest entries, or groups, at zero."""
+    if count is None:
+        return result
+    clarity = power(result.x) / (result.variance + torch.finfo(result.variance.dtype).tiny)
+    x = result.x * tile.structure.strongest(clarity, count)
+    return result._replace(x=x, variance=result.variance + power(result.x - x))

@@ -1,144 +1,121 @@
-"""A search for the support with the most evidence."""
+"""Which supports to try, and for how long: the search goes on only where there is doubt."""
 
-import numpy as np
+import math
+from typing import NamedTuple
 
-from unfolded_sbl.solvers.evidence import Estimate, Fit, Moves, Sample, energy
+import torch
+from torch import Tensor
 
-TIE = 1e-6  # log evidences this close count as equal
-WINDOW = 12.0  # supports this far below the best, in log evidence, are forgotten
+from unfolded_sbl.problem import power
+from unfolded_sbl.solvers.averages import Estimate, average, distinct
+from unfolded_sbl.solvers.evidence import EMPTY, Model
+from unfolded_sbl.solvers.walks import Walker
 
-
-def grow(sample: Sample, size: int, ridge: float) -> np.ndarray:
-    """Forward selection: `size` times, take the column that lowers the misfit most."""
-    support = np.empty(size, int)
-    remainder, match = np.full(sample.N, 1 + ridge), sample.correlation.copy()
-    whitened = np.empty((size, sample.N), match.dtype)
-    for i in range(size):
-        gain = energy(match) / remainder
-        gain[support[:i]] = -1
-        support[i] = j = gain.argmax()
-        row = sample.dictionary.gram(support[i : i + 1])[0] - whitened[:i, j].conj() @ whitened[:i]
-        whitened[i] = row / np.sqrt(remainder[j])
-        match -= np.outer(row.conj(), match[j] / remainder[j])
-        remainder = np.maximum(remainder - abs(whitened[i]) ** 2, ridge)
-    return support
+AGREEMENT = 2.0  # log evidences this close count as the same answer
+# A wrong peak mostly has entries that stand in for each other, which inflates their variances.
+INFLATION = 2.0
+SHORT_WALK = 6  # steps, enough to meet the best support's rivals
+# On a long x the walks keep to the columns that are the likeliest to take part.
+POOL = 192
+POOLED_SUPPORT = 32  # the largest that leaves room in the pool
 
 
-def shrink(sample: Sample, candidates: np.ndarray) -> Fit:
-    """Backward elimination: drop the least missed entry until none is left; keep the best size."""
-    fit = sample.fit(candidates)
-    root, x, remaining = fit.root, fit.x, fit.support
-    ranked = np.empty_like(remaining)
-    for place in reversed(range(len(ranked))):
-        spread = energy(root)
-        i = (energy(x) / spread).argmin()
-        ranked[place] = remaining[i]
-        coupling, others = (root @ root[i].conj() / spread[i])[:, None], remaining != remaining[i]
-        root, x = (root - coupling * root[i])[others], (x - coupling * x[i])[others]
-        remaining = remaining[others]
-    # Sizes 15 % apart are enough, since a walk follows.
-    sizes = np.unique(np.round(len(ranked) * 0.85 ** np.arange(64)).astype(int))
-    return max((sample.fit(ranked[:size]) for size in sizes), key=lambda fit: fit.log_evidence)
+class Belief(NamedTuple):
+    """The posterior over supports."""
+
+    best: Estimate  # x is that of the best support, and the variance covers the others
+    mean: Estimate
+    confidence: Tensor  # (B,), the probability of the best support
+    record: Tensor  # (B,), its log evidence
+    log_evidence: Tensor  # (B,), of all supports together
 
 
-def with_faint_entries(sample: Sample, fit: Fit) -> Fit:
-    """`fit`, and the entries that the evidence accepts once each may have its own variance.
+@torch.inference_mode()
+def search(model: Model, guesses: list[Tensor]) -> Belief:
+    """From some guesses at the support, each a mask `(B, N)`."""
+    N = model.correlation.shape[-1]
+    pooled = (sum(guess.sum(-1) for guess in guesses) <= POOLED_SUPPORT) & (N > 3 * POOL)
+    parts, order = [], []
+    for chosen, method in ((pooled, _search_a_pool), (~pooled, _search_all)):
+        if len(rows := chosen.nonzero()[:, 0]):
+            parts.append(method(model.select(rows), [guess[rows] for guess in guesses]))
+            order.append(rows)
+    back = torch.cat(order).argsort()
 
-    Many snapshots can prove a source that is far too weak for the variance that the others share.
-    """
-    while len(fit.support) < sample.largest_support:
-        moves = Moves(sample, fit)
-        level = energy(moves.match) / moves.remainder / sample.noise_variance(fit.misfit) / sample.L
-        level[fit.support] = 0
-        top = max(level.max(), 1)
-        if sample.half * sample.L * (top - 1 - np.log(top)) < np.log(sample.N) + 3:
-            break
-        fit = sample.fit(np.append(fit.support, level.argmax()))
-    return fit
+    def joined(fields: tuple[Tensor, ...]) -> Tensor:
+        return torch.cat(fields)[back]
+
+    best, mean, *rest = zip(*parts)
+    best, mean = (Estimate(*map(joined, zip(*each))) for each in (best, mean))
+    return Belief(best, mean, *map(joined, rest))
 
 
-class Search:
-    """Walks among the supports of one sample, and remembers the good ones."""
+def _search_all(model: Model, guesses: list[Tensor]) -> Belief:
+    walker = Walker(model)
+    _explore(walker, [walker.support_of(guess) for guess in guesses])
+    return _belief(walker)
 
-    def __init__(self, sample: Sample) -> None:
-        self.sample = sample
-        self.best = sample.fit(np.empty(0, int))
-        self._visited = {b"": self.best}
 
-    def walk(self, fit: Fit, patience: int) -> Fit:
-        """The best fit of a tabu search, which ends after `patience` steps without a record.
+def _search_a_pool(model: Model, guesses: list[Tensor]) -> Belief:
+    """Twice, since the first pool was chosen around a support that may have been far off."""
+    whole = Walker(model)
+    whole.climb(whole.support_of(guesses[0]))
+    for is_first in (True, False):
+        found = whole.mask_of(whole.best)
+        pool = whole.promise(whole.best).masked_fill(found, math.inf).topk(POOL).indices
+        walker = Walker(model.narrowed(pool))
+        starts = [found, *guesses[1:]] if is_first else [found]
+        _explore(walker, [walker.support_of(mask.gather(1, pool)) for mask in starts], is_first)
+        whole.climb(pool.gather(1, walker.best.clamp(min=0)).where(walker.best != EMPTY, EMPTY))
+    best, mean, *rest = _belief(walker)
+    unseen = whole.survey().unseen
 
-        Each step takes the best addition, drop or swap, even downhill, and the entries that moved
-        are then frozen for a while. That crosses the valleys between nearly parallel columns.
-        """
-        record, step, record_step = fit, 0, 0
-        frozen_until = np.zeros(self.sample.N)
-        self._remember(fit)
-        while step - record_step < patience:
-            step += 1
-            move = self._best_move(fit, frozen_until < step, record.log_evidence + TIE)
-            if move is None:
-                break
-            leaving, entering = move
-            frozen_until[fit.support[leaving]] = step + min(30, self.sample.N // 4)
-            frozen_until[entering] = step + min(8, 2 + len(fit.support) // 2)
-            fit = self.sample.fit(np.append(np.delete(fit.support, leaving), entering))
-            self._remember(fit)
-            if fit.log_evidence > record.log_evidence + TIE:
-                record, record_step = fit, step
-        return record
+    def widened(estimate: Estimate) -> Estimate:
+        def spread(values: Tensor, elsewhere: Tensor) -> Tensor:
+            return elsewhere.scatter(-1, pool[:, None].expand_as(values), values)
 
-    def confidence(self) -> float:
-        """The posterior probability of the best support, among those visited."""
-        return float(self._probabilities().max())
+        return estimate._replace(
+            x=spread(estimate.x, torch.zeros_like(model.correlation)),
+            variance=spread(estimate.variance, unseen),
+            probability=spread(estimate.probability, torch.zeros_like(unseen)),
+        )
 
-    def estimate(self, average: bool) -> Estimate:
-        """The best support's x, or the mean over supports; the variance covers them all."""
-        sample, best = self.sample, self.best
-        fits = list(zip(self._visited.values(), self._probabilities()))
-        x = np.zeros_like(sample.correlation)
-        for fit, probability in fits if average else [(best, 1.0)]:
-            x[fit.support] += probability * fit.x
-        variance = np.zeros(sample.N)
-        for fit, probability in fits:
-            error = x.copy()
-            error[fit.support] -= fit.x
-            variance += probability * energy(error) / sample.L
-            spread = sample.noise_variance(fit.misfit) * energy(fit.root)
-            variance[fit.support] += probability * spread
+    return Belief(widened(best), widened(mean), *rest)
 
-        # An entry that no walk took up is still as likely as its addition says.
-        noise_variance, moves = sample.noise_variance(best.misfit), Moves(sample, best)
-        if_added = (
-            energy(moves.match) / sample.L / moves.remainder + noise_variance
-        ) / moves.remainder
-        unvisited = if_added * np.exp(moves.add.clip(-60, 0)) * self.confidence()
-        return Estimate(x, np.maximum(variance, unvisited), noise_variance)
 
-    def _best_move(
-        self, fit: Fit, free: np.ndarray, record: float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Places that leave and columns that enter. Frozen entries move only to beat `record`."""
-        moves, size = Moves(self.sample, fit), len(fit.support)
-        # One table: the last row drops nothing, and the last column adds nothing.
-        odds = np.full((size + 1, self.sample.N + 1), -np.inf)
-        odds[:-1, :-1], odds[:-1, -1] = moves.swap, moves.drop
-        if size < self.sample.largest_support:
-            odds[-1, :-1] = moves.add
-        if odds.max() <= record - fit.log_evidence:
-            odds[:-1][~free[fit.support]] = odds[:, :-1][:, ~free] = -np.inf
-        place, column = divmod(int(odds.argmax()), self.sample.N + 1)
-        if odds[place, column] == -np.inf:
-            return None
-        return np.arange(place, size)[:1], np.arange(column, min(column + 1, self.sample.N))
+def _explore(walker: Walker, starts: list[Tensor], thorough: bool = True) -> None:
+    """Climb from each start. Where in doubt, climb from nothing too, and walk while they differ."""
+    (first, its_evidence), *_ = (walker.climb(start) for start in starts[:1])
+    for start in starts[1:]:
+        walker.climb(start)
+    survey, steps = walker.survey(), walker.affordable_steps()
+    doubt = (survey.inflation > INFLATION) | (survey.log_share < -1)
+    doubt |= (walker.mask_of(walker.best) != walker.mask_of(starts[0])).any(-1)
+    # From nothing it takes a step for each entry, which a large support cannot afford.
+    apart = doubt & ((walker.best != EMPTY).sum(-1) < 2 * steps) & thorough
+    greedy, other = walker.climb(torch.full_like(first, EMPTY), apart)
 
-    def _remember(self, fit: Fit) -> None:
-        if fit.log_evidence > self.best.log_evidence + TIE:
-            self.best, floor = fit, fit.log_evidence - WINDOW
-            self._visited = {k: f for k, f in self._visited.items() if f.log_evidence > floor}
-        if fit.log_evidence > self.best.log_evidence - WINDOW:
-            self._visited[fit.support.tobytes()] = fit
+    # Where many supports share the evidence, small differences between two of them mean nothing.
+    margin = AGREEMENT - survey.log_share
+    apart &= (its_evidence - other).abs() > margin
+    patience = apart * (steps * ((its_evidence - other).abs() / margin / 4).clamp(max=1)).long()
+    (_, its_evidence), (_, other) = (walker.walk(s, patience // 8) for s in (first, greedy))
+    apart &= (its_evidence - other).abs() > margin
+    walker.walk(walker.best, (patience // 3).where(apart, doubt * steps.clamp(max=SHORT_WALK)))
 
-    def _probabilities(self) -> np.ndarray:
-        odds = np.exp([fit.log_evidence - self.best.log_evidence for fit in self._visited.values()])
-        return odds / odds.sum()
+
+def _belief(walker: Walker) -> Belief:
+    survey, N = walker.survey(), walker.N
+    doubt = 1 - survey.log_share.exp()
+    sampled = walker.sample((walker.affordable_steps() * doubt**4).long() + 3)
+    # The sampler stays near its start, where the walks may have met a distant rival.
+    met, log_total = average(distinct(walker.visits, N), len(doubt), N)
+    mean = met.where(walker.record - log_total < survey.log_share - math.log(1.2), sampled)
+    log_share = survey.log_share.minimum(walker.record - log_total)
+
+    unseen = log_share.exp()[:, None, None] * survey.unseen
+    mean = mean._replace(variance=mean.variance.maximum(unseen))
+    best, _ = average(survey.visits, len(doubt), N)
+    variance = mean.variance + power(mean.x - best.x)
+    best = best._replace(variance=variance, probability=mean.probability)
+    return Belief(best, mean, log_share.exp(), walker.record, walker.record - log_share)

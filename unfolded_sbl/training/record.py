@@ -90,7 +90,7 @@ class Record(Callback):
         self._validate(trainer, pl_module)
         self.bar.close()
         if trainer.is_global_zero:
-            best = UnfoldedSBL.load(self.folder / BEST, pl_module.net.operator)
+            best = UnfoldedSBL.load(self.folder / BEST_WEIGHTS, pl_module.net.operator)
             self.scores = {LEARNED: score_network(best, self.trials), **self.references}
             if trainer.global_step >= trainer.max_steps:  # else the resumed run draws them
                 self.board.add_comparison(self.scores, self.trials[0].x[0, 0])

@@ -1,0 +1,111 @@
+"""Which model answers a sample: one support, many, a variance for each entry, or no sparsity."""
+
+import math
+
+import torch
+from scipy.special import fdtri
+from torch import Tensor
+
+from unfolded_sbl.posteriors.cholesky import posterior
+from unfolded_sbl.priors.mackay import ExactState
+from unfolded_sbl.problem import Problem, power
+from unfolded_sbl.result import Stage
+from unfolded_sbl.solvers.averages import Estimate
+from unfolded_sbl.solvers.evidence import Model
+from unfolded_sbl.solvers.ridge import least_squares, ridge_regression
+from unfolded_sbl.solvers.support_search import Belief
+
+# One support is the answer from this probability on, or from the second if the layers hedge.
+STANDS_OUT, BEYOND_DOUBT = 1 / 3, 0.9
+HEDGING = 0.7  # Σd(1 − d), which is 1/4 for each entry that the layers leave half open
+VARIANCE_COST = 1.5  # in log evidence, of fitting one more variance; chance gains 0.6
+FAINT = 1e-2  # of the noise variance: an entry with less prior variance changes no other
+DECISIVE = 5.0  # log odds
+FALSE_ALARMS = 0.005  # of the F-test against least squares
+
+
+def sparse_answer(
+    model: Model, belief: Belief, state: ExactState, layers: Estimate
+) -> tuple[Estimate, Tensor]:
+    """From the search's `belief` and the `layers`' estimate, and its stage."""
+    # The layers have a say if they explain y about as well as the best support does.
+    d, size = state.posterior.d, (belief.best.x[:, 0] != 0).sum(-1)
+    count = (d > 0.5).sum((1, 2)).maximum(size).clamp(max=model.largest)
+    advantage = _log_likelihood(model, state) + model.log_priors[size + 1] - belief.record
+    heard = advantage > -size - 2
+
+    hedging = heard & ((d * state.posterior.undetermined).sum((1, 2)) > HEDGING)
+    single = belief.confidence > torch.where(hedging, BEYOND_DOUBT, STANDS_OUT)
+    answer = belief.best.where(single, belief.mean)
+    if (blended := hedging & ~single).any():
+        answer = answer._replace(
+            x=_blend(state, belief.mean, blended).where(blended[:, None, None], answer.x)
+        )
+    stage = torch.where(single, Stage.SUPPORT_SEARCH, Stage.AVERAGE)
+
+    # The search gives all entries one variance, which a wide range of sizes refutes.
+    odds = advantage - VARIANCE_COST * d.sum((1, 2)) - model.log_priors[size + 1]
+    odds += model.log_priors[count + 1] + belief.record - belief.log_evidence
+    unequal = odds > 2
+    answer = _with_rival(layers, answer, -odds).where(unequal, answer)
+    return answer, stage.masked_fill(unequal, Stage.EXACT_SBL)
+
+
+def final_answer(
+    problem: Problem, model: Model, sparse: Estimate, sparse_evidence: Tensor, redundant: bool
+) -> tuple[Estimate, Tensor]:
+    """`sparse`, unless x is not so, and a mask of the samples where it is not.
+
+    `redundant` says that rows were left out for agreeing exactly.
+    """
+    (M, N), (dense, log_evidence) = problem.transform.shape, ridge_regression(problem, model)
+    exact, misfit, rank = least_squares(problem, model)
+    odds, rank = log_evidence - sparse_evidence, rank.flatten().expand(len(misfit))
+    if redundant and model.known_noise is None:
+        # Unless a sparse x says otherwise, they agreed because there is no noise.
+        noiseless = (odds + math.log(N + 1) + 2 > 0) & (rank == M)
+        dense, odds = exact.where(noiseless, dense), odds.masked_fill(noiseless, math.inf)
+    is_dense = odds > 0
+    answer = _with_rival(dense, sparse, -odds).where(is_dense, _with_rival(sparse, dense, odds))
+    # A weak signal can look dense by a small margin, which makes no entry certain.
+    answer = answer._replace(probability=dense.where(odds > DECISIVE, sparse).probability)
+    if M <= N:
+        return answer, is_dense
+
+    # With rows to spare, least squares can check any prior. An answer that fits worse by more than
+    # chance, and by twice the parameters that it saves (Mallows' Cp), has lost signal.
+    prior = (power(dense.x) + dense.variance).mean(-1, keepdim=True) * problem.transform.spectrum
+    used = (prior / (prior + dense.noise_variance)).sum((1, 2))
+    saved = (rank - used.where(is_dense, sparse.probability.sum((1, 2)))).clamp(min=1)
+    chance = fdtri(saved.numpy(force=True), (M - rank).numpy(force=True), 1 - FALSE_ALARMS)
+    excess = ((problem.misfit(answer.x) - misfit) / exact.noise_variance).flatten()
+    lost = excess > saved * saved.new_tensor(chance).clamp(min=2)
+    return exact.where(lost, answer), is_dense | lost
+
+
+def _blend(state: ExactState, mean: Estimate, wanted: Tensor) -> Tensor:
+    """x by one more posterior step, under the second moments that search and layers agree on.
+
+    Where sources lie between the entries, no support is true. The sampler knows which columns take
+    turns, the layers know the faint ones, and the Gaussian posterior removes the sampler's noise.
+    """
+    g = (power(mean.x) + mean.variance + power(state.x) + state.variance) / 2
+    g = g * (g > FAINT * mean.noise_variance) * wanted[:, None, None]
+    g, entries = g.topk(max(int((g > 0).sum(-1).max()), 1))
+    x = posterior(state.system, entries, g, mean.noise_variance).mean
+    return torch.zeros_like(mean.x).scatter_(-1, entries.expand_as(x), x)
+
+
+def _log_likelihood(model: Model, state: ExactState) -> Tensor:
+    prior_misfit = (power(state.posterior.mean) / (state.g + (state.g == 0))).sum(-1, keepdim=True)
+    misfit = state.posterior.misfit + state.noise * prior_misfit + model.floor
+    return model.log_likelihood(misfit, state.posterior.log_det).flatten()
+
+
+def _with_rival(answer: Estimate, rival: Estimate, log_odds: Tensor) -> Estimate:
+    """The variance also covers the chance that the rival is right."""
+    weight = log_odds.sigmoid()[:, None, None]
+    if_rival = rival.variance + power(rival.x - answer.x)
+    return answer._replace(
+        variance=answer.variance.lerp(if_rival, weight).where(weight > 0, answer.variance)
+    )

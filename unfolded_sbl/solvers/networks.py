@@ -1,0 +1,23 @@
+"""The pretrained networks that `recover` runs. Their weights serve any matrix, so they load once."""
+
+from functools import cache
+from typing import Any
+
+import torch
+
+from unfolded_sbl.network import MOST_PRETRAINED_LAYERS, UnfoldedSBL
+from unfolded_sbl.problem import Problem
+
+
+def shipped(posterior: str, problem: Problem) -> Any:
+    on_grid = problem.structure.layout is not None
+    # The exact layers compute in double precision whatever their corrections do.
+    dtype = torch.float32 if posterior == "cholesky" else problem.scale.dtype
+    return _load(posterior, on_grid, dtype, problem.scale.device)
+
+
+@cache
+def _load(posterior: str, on_grid: bool, dtype: torch.dtype, device: torch.device) -> UnfoldedSBL:
+    with torch.inference_mode(False):
+        A, grid = torch.ones(1, 1, dtype=dtype, device=device), 1 if on_grid else None
+        return UnfoldedSBL.pretrained(A, MOST_PRETRAINED_LAYERS, posterior=posterior, grid=grid)

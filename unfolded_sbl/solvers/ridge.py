@@ -1,0 +1,68 @@
+"""The rival view that x is not sparse: ridge regression, through the SVD and so to every digit."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_sbl.problem import Problem, energy, power
+from unfolded_sbl.solvers.averages import Estimate
+from unfolded_sbl.solvers.evidence import Model
+from unfolded_sbl.tensors import abs2
+
+# Of the mean eigenvalue: from the rounding level of the SVD to an x that y hardly shows.
+SMALLEST_RIDGE, LARGEST_RIDGE = 1e-28, 1e3
+
+
+def ridge_regression(problem: Problem, model: Model) -> tuple[Estimate, Tensor]:
+    """The posterior under one Gaussian for all entries, over all ridges, and its log evidence.
+
+    With few rows the data cannot tell signal from noise. The average over ridges then says so.
+    """
+    spectrum, N = _spectrum(problem), problem.transform.shape[1]
+    ridges = model.ridges(SMALLEST_RIDGE, LARGEST_RIDGE) * spectrum.mean(-1, keepdim=True)
+    inverse = 1 / (spectrum + ridges)
+    misfits = (ridges * inverse * power(problem.r)).sum(-1, True) + problem.outside + model.floor
+    log_likelihoods = model.log_likelihood(misfits, (spectrum / ridges).log1p().sum(-1, True))
+    # Ridges far below the spectrum are all the same model, and together count once.
+    unseen = (ridges * inverse).amax(-1, keepdim=True).clamp(max=1e-2) * 1e2
+    unseen = unseen.maximum((ridges <= ridges.amin(-2, keepdim=True)).to(unseen.dtype))
+    weights = (log_likelihoods + unseen.log()).softmax(1)
+
+    noises = model.noise(misfits).expand_as(weights)
+    gain, prior = weights.mT @ inverse, noises / ridges
+    left = (weights * noises).mT @ inverse
+    left = left + spectrum * power(problem.r) * (weights * (inverse - gain).square()).sum(1, True)
+    estimate = _estimate(problem, model, gain, left, weights.mT @ prior, weights.mT @ noises)
+    return estimate, log_likelihoods.amax((1, 2)) - math.log(N + 1)
+
+
+def least_squares(problem: Problem, model: Model) -> tuple[Estimate, Tensor, Tensor]:
+    """The estimate, its misfit and its rank, each `(B, 1, 1)`."""
+    spectrum = _spectrum(problem)
+    seen = spectrum > SMALLEST_RIDGE * spectrum.amax(-1, keepdim=True)
+    gain, rank = (1 / spectrum).where(seen, 0), seen.sum(-1, keepdim=True)
+    misfit = energy(problem.r * ~seen) + problem.outside + model.floor
+    noise = misfit / (problem.transform.shape[0] - rank).clamp(min=1)
+    noise = noise if model.known_noise is None else model.known_noise
+    prior = (gain * power(problem.r)).sum(-1, keepdim=True) / rank
+    left = (noise * gain).where(seen, prior)
+    return _estimate(problem, model, gain, left, prior, noise), misfit, rank
+
+
+def _estimate(
+    problem: Problem, model: Model, gain: Tensor, left: Tensor, prior: Tensor, noise: Tensor
+) -> Estimate:
+    """From the `gain` on each row of Φ, the variance `left` along it, and the `prior` elsewhere."""
+    spectrum, N = _spectrum(problem), problem.transform.shape[1]
+    seen = spectrum > SMALLEST_RIDGE * spectrum.amax(-1, keepdim=True)
+    shares = (abs2(model.system.atoms) * (1 / spectrum).where(seen, 0)).squeeze(0)
+    unseen = (1 - shares.sum(-1)[..., None, :]).relu() * (seen.sum(-1, keepdim=True) < N)
+    variance = left @ shares.mT + unseen.where(unseen > 1e-9, 0) * prior
+    x = model.system.correlate(gain * problem.r)
+    return Estimate(x, variance, noise, torch.ones_like(variance))
+
+
+def _spectrum(problem: Problem) -> Tensor:
+    spectrum = problem.transform.spectrum
+    return spectrum.reshape(-1, 1, spectrum.shape[-1])

@@ -1,0 +1,187 @@
+"""Walks among supports, a batch of samples in step: uphill, by tabu search, or at random."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_sbl.posteriors.cholesky import chunks
+from unfolded_sbl.problem import power
+from unfolded_sbl.solvers.averages import Estimate, Visit, average
+from unfolded_sbl.solvers.evidence import EMPTY, Fit, Model, fit, moves
+
+TIE = 1e-3  # log evidences this close count as equal
+# A step weighs about k·N moves. Each walk gets about the same time, so small problems go far.
+WORK = 4e5
+FEWEST_STEPS, MOST_STEPS = 10, 200
+# For how many steps an entry that has left stays out, and one that has entered stays in.
+STAYS_OUT, STAYS_IN = 30, 8
+SWAP_RATE = 0.2  # of the sampler: swaps far outnumber the other moves, and teach it less
+NEVER = -60.0  # log odds below this count as zero, which single precision needs
+
+
+class Survey(NamedTuple):
+    """What the moves from each sample's best support tell."""
+
+    log_share: Tensor  # (B,), roughly the log probability of that support
+    inflation: Tensor  # (B,), the most that the other entries multiply an entry's variance by
+    unseen: Tensor  # (B, 1, N), the variance that each addition stands for
+    visits: list[Visit]
+
+
+class Walker:
+    """Remembers each sample's best support, and all that it has visited."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, (B, _, self.N) = model, model.correlation.shape
+        self.record = model.floor.new_full((B,), -math.inf)
+        self.best = torch.full((B, model.largest + 1), EMPTY, device=self.record.device)
+        self.visits: list[Visit] = []
+        # Ties and draws follow this order, so that the order of A's columns does not matter.
+        self._order = power(model.correlation)[:, 0].argsort(descending=True)
+        self._everyone = torch.ones_like(self.record, dtype=torch.bool)
+
+    def climb(self, start: Tensor, going: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """A walk that ends where no move helps."""
+        return self.walk(start, (self._everyone if going is None else going).long())
+
+    def walk(self, start: Tensor, patience: Tensor) -> tuple[Tensor, Tensor]:
+        """The best support of a tabu search, and its log evidence.
+
+        Each step takes the best addition, drop or swap, even downhill, and the entries that moved
+        are then frozen for a while. That crosses the valleys between nearly parallel columns. A
+        sample stops after `patience` steps without a record.
+        """
+        support = pad(start, (0, self.best.shape[1] - start.shape[1]), value=EMPTY)
+        best, record = support.clone(), torch.full_like(self.record, -math.inf)
+        frozen_until = support.new_zeros(len(support), self.N + 1)
+        last_step, step = patience.clone(), 0
+        while (going := step < last_step).any():
+            step += 1
+            for rows, model, fitted, odds, _ in self._look(support, going):
+                self.visits.append(Visit.of(rows, model, fitted, fitted.log_evidence))
+                better = fitted.log_evidence > record[rows] + TIE
+                risen = rows[better]
+                best[risen], record[risen] = support[risen], fitted.log_evidence[better]
+                last_step[risen] = step + patience[risen]
+
+                # Frozen entries move only to beat the record.
+                rises = odds.amax((1, 2)) > record[rows] - fitted.log_evidence + TIE
+                frozen = (frozen_until[rows] >= step) & ~rises[:, None]
+                frozen[:, -1] = False
+                gain, entering = odds.add_(torch.where(frozen, -math.inf, 0)[:, None]).max(-1)
+                gain[:, :-1].masked_fill_(
+                    frozen.gather(1, fitted.support % (self.N + 1)), -math.inf
+                )
+                gain, place = gain.max(-1)
+                entering = entering.gather(1, place[:, None])[:, 0]
+                last_step[rows[~gain.isfinite() | ((patience[rows] == 1) & ~rises)]] = step
+
+                left = self._move(support, rows, fitted, place, entering)
+                size = (fitted.support != EMPTY).sum(1)
+                frozen_until[rows, left] = step + min(STAYS_OUT, self.N // 4)
+                frozen_until[rows, entering] = step + (2 + size // 2).clamp(max=STAYS_IN)
+        better = record > self.record + TIE
+        self.best[better], self.record[better] = best[better], record[better]
+        return best, record
+
+    def sample(self, steps: Tensor) -> Estimate:
+        """The posterior by a Markov chain that takes a move at every step, at Barker's rate.
+
+        A support counts for as long as a chain with rejections would have stayed. Every sample
+        gets the same random numbers, so its answer is the same on every run and in any batch.
+        """
+        support, visits, order = self.best.clone(), [], pad(self._order, (0, 1), value=self.N)
+        chance = self.record.new_zeros(len(support), 1, self.N)
+        draws = np.random.default_rng(0).random((int(steps.max()), 2)).tolist()
+        for step, (for_place, for_column) in enumerate(draws):
+            for rows, model, fitted, log_odds, _ in self._look(support, step < steps):
+                odds = log_odds.clamp(NEVER, -NEVER).exp_().mul_(log_odds > NEVER)
+                rates = odds / (1 + odds)
+                rates[:, :-1, :-1] *= SWAP_RATE
+                by_place = rates.sum(-1)
+                stuck = by_place.sum(-1) == 0
+                stay = 1 / by_place.sum(-1).double().clamp(min=math.exp(NEVER))
+                visits.append(Visit.of(rows, model, fitted, stay.log()))
+
+                # Each place's choice of column, given the others, is known in full.
+                swaps = odds[:, :-1, :-1]
+                own = ((fitted.support != EMPTY) / (1 + swaps.sum(-1)))[:, None]
+                choices = (own @ swaps).scatter_add_(-1, fitted.support.clamp(min=0)[:, None], own)
+                chance[rows] += stay[:, None, None] * choices
+
+                place = _draw(by_place, for_place)
+                row = rates[torch.arange(len(rows)), place].gather(1, order[rows])
+                entering = order[rows, _draw(row, for_column)]
+                steps[rows[stuck]] = step
+                self._move(support, rows, fitted, place, entering)
+        estimate, log_total = average(visits, len(support), self.N)
+        return estimate._replace(probability=(chance / log_total.exp()[:, None, None]).clamp(max=1))
+
+    def survey(self) -> Survey:
+        log_share, inflation = torch.zeros_like(self.record), torch.zeros_like(self.record)
+        unseen, visits = self.record.new_zeros(len(self.record), 1, self.N), []
+        for rows, model, fitted, odds, if_added in self._look(self.best, self._everyone):
+            # As if each place, and each addition, were a choice of its own.
+            additions = odds[:, -1:, :-1].double().clamp(max=0).exp()
+            places = odds[:, :-1].logsumexp(-1).double().exp().log1p().sum(-1)
+            log_share[rows] = -places - additions.log1p().sum((1, 2))
+            inflation[rows], unseen[rows] = fitted.spread.amax((1, 2)), additions * if_added
+            visits.append(Visit.of(rows, model, fitted, torch.zeros_like(places)))
+        return Survey(log_share, inflation, unseen, visits)
+
+    def promise(self, support: Tensor) -> Tensor:
+        """For each column `(B, N)`, how near it is to being some move's favourite."""
+        promise = self.record.new_zeros(len(support), self.N)
+        for rows, _, _, odds, _ in self._look(support, self._everyone):
+            # Against each row's own leaders, so that a strong entry's neighbours count too.
+            odds = odds[..., :-1]
+            leaders = odds.topk(self.N // 200 + 8).values
+            behind = (odds - leaders[..., :1]) / (leaders[..., :1] - leaders[..., -1:] + TIE)
+            promise[rows] = behind.nan_to_num(-math.inf).amax(1).double()
+        return promise
+
+    def affordable_steps(self) -> Tensor:
+        k = (self.best != EMPTY).sum(1) + 1
+        work = (self.N * k + k**3 / 2) * (2 if self.model.correlation.is_complex() else 1)
+        return (WORK / work).clamp(FEWEST_STEPS, MOST_STEPS).long()
+
+    def support_of(self, mask: Tensor) -> Tensor:
+        chosen = mask.gather(1, self._order)
+        first = (~chosen).byte().argsort(dim=1, stable=True)[:, : self.model.largest]
+        return self._order.gather(1, first).where(chosen.gather(1, first), EMPTY)
+
+    def mask_of(self, support: Tensor) -> Tensor:
+        mask = self._everyone.new_zeros(len(support), self.N + 1)
+        return mask.scatter_(1, support % (self.N + 1), True)[:, :-1]
+
+    def _look(
+        self, support: Tensor, going: Tensor
+    ) -> Iterator[tuple[Tensor, Model, Fit, Tensor, Tensor]]:
+        """The fits and the moves of the samples that are `going`, a few at a time."""
+        sizes = (support != EMPTY).sum(1).clamp(min=1)
+        for rows, k in chunks(sizes * going, self.N):
+            model = self.model.select(rows)
+            fitted = fit(model, support[rows, :k])
+            yield rows, model, fitted, *moves(model, fitted)
+
+    def _move(
+        self, support: Tensor, rows: Tensor, fitted: Fit, place: Tensor, entering: Tensor
+    ) -> Tensor:
+        """Change `support` in place, and tell the entries that left, or N."""
+        wider = pad(fitted.support, (0, 1), value=EMPTY)
+        left = wider.gather(1, place[:, None])[:, 0]
+        wider.scatter_(1, place[:, None], entering.where(entering < self.N, EMPTY)[:, None])
+        packed = (wider == EMPTY).byte().argsort(dim=1, stable=True)
+        support[rows, : wider.shape[1]] = wider.gather(1, packed)
+        return left % (self.N + 1)
+
+
+def _draw(weights: Tensor, uniform: float) -> Tensor:
+    """An index of each row, drawn by its weight."""
+    sums = weights.cumsum(-1)
+    return (sums <= uniform * sums[:, -1:]).sum(-1).clamp(max=weights.shape[-1] - 1)
