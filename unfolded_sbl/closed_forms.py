@@ -14,6 +14,8 @@ def rank_one_answer(start: State, problem: Problem) -> State:
     largest = Phi.spectrum.amax(-1, keepdim=True)
     top = Phi.spectrum == largest
     x = Phi.adjoint(r * top) / largest
+    if problem.structure.positive:
+        x = x.relu()
     variance = energy(x) + problem.floor  # any one entry could be all of it
     noise = (energy(r * ~top) + problem.outside) / max(Phi.shape[0] - 1, 1) + problem.floor
     return start._replace(

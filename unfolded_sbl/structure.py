@@ -1,6 +1,6 @@
 """What the user knows about x, beyond that it is sparse."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +59,20 @@ class Structure(NamedTuple):
     @property
     def largest_group(self) -> int:
         return 1 if self.groups is None else int(self.groups.bincount().max())
+
+    def members(self, device: torch.device) -> Tensor | int:
+        """The size of each entry's group."""
+        return 1 if self.groups is None else self.groups.bincount()[self.groups].to(device)
+
+    def by_group_size(self, function: Callable[[float], Tensor]) -> Tensor:
+        """`function(size)`, of shape `(B, 1, n)`, for each entry's group: `(B, 1 or N, n)`."""
+        if self.groups is None:
+            return function(1)
+        # To the nearest half octave, so that a thousand sizes are a few calls.
+        steps = (2 * self.groups.bincount().log2()).round()[self.groups]
+        steps, places = steps.unique(return_inverse=True)
+        values = torch.cat([function(2 ** (step / 2)) for step in steps.tolist()], 1)
+        return values if len(steps) == 1 else values[:, places.to(values.device)]
 
     def pool(self, values: Tensor, entries: Tensor | None = None) -> Tensor:
         """Each value replaced by the mean over its group. `entries` says whose values they are."""

@@ -65,11 +65,13 @@ class Controlled(nn.Module):
         theta = bounded(theta * theta.new_tensor(self.SLOPES), theta.new_tensor(self.LIMITS))
         return theta.to(given.device).to(given.dtype)
 
-    def decide(self, statistics: list[Tensor], state: State, problem: Problem) -> Tensor:
-        """`outputs` of the statistics and the context of the paper's layer."""
+    def decide(
+        self, statistics: list[Tensor], state: State, problem: Problem, members: float = 1
+    ) -> Tensor:
+        """`outputs` of the statistics and the context, where `members` entries share one γ."""
         slope = (state.tau_x / state.tau_q + 1e-3).log() / 2 + 1
         change = (state.change + 1e-9).log() / 5 + 2
-        fixed = slope.new_tensor(constants(problem)).expand(slope.shape[0], 1, -1)
+        fixed = slope.new_tensor(constants(problem, members)).expand(slope.shape[0], 1, -1)
         return self.outputs([*statistics, slope, change, fixed])
 
 
@@ -78,12 +80,12 @@ def degrees(problem: Problem) -> int:
     return problem.snapshots * (2 if problem.r.is_complex() else 1)
 
 
-def constants(problem: Problem) -> tuple[float, ...]:
+def constants(problem: Problem, members: float = 1) -> tuple[float, ...]:
     """The part of the context that is fixed for a run."""
     M, N = problem.transform.shape
     return (
         math.log(min(max(M / N, 0.1), 2)),
-        2 / degrees(problem) - 1,
-        2 / math.sqrt(degrees(problem)) - 1,
+        2 / (members * degrees(problem)) - 1,
+        2 / math.sqrt(members * degrees(problem)) - 1,
         float(problem.known_noise is not None),
     )

@@ -1,10 +1,22 @@
 """A per-entry correction of γ, from the current q, before lines 10 and 11."""
 
+from functools import partial
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from unfolded_sbl.corrections.controller import CONTEXT_SIZE, Controlled, degrees
+from unfolded_sbl.priors.positive import truncated
 from unfolded_sbl.problem import Problem, State, power
+
+
+class Advice(NamedTuple):
+    """A change to the numbers that shape `Prior`'s curve, which lie along the last axis."""
+
+    factor: Tensor  # (B, 1, 8)
+    shift: Tensor  # (B, N, 8)
+    guess: Tensor  # (B, L, N), the prior mean of x over its prior deviation
 
 
 class Prior(Controlled):
@@ -19,15 +31,34 @@ class Prior(Controlled):
     SLOPES = (1, 3, 1, 6, 0.5, 1, 0.3, 0.5)
 
     def forward(
-        self, state: State, problem: Problem, q: Tensor, tau_q: Tensor, gamma: Tensor
+        self,
+        state: State,
+        problem: Problem,
+        q: Tensor,
+        tau_q: Tensor,
+        gamma: Tensor,
+        advice: Advice | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The factor that shrinks q, each entry's variance, and τx."""
-        ratio = power(q) / tau_q
+        """The estimate of x, each entry's variance, and τx."""
+        structure = problem.structure
+        own = power(q) / tau_q
+        ratio = structure.pool(own)
         level = ratio.log1p()
-        statistics = [*_histogram(ratio, level), (tau_q / state.tau_q).log()]
-        forget, offset, tail, height, sharpness, edge, onsager, spread = self.decide(
-            statistics, state, problem
-        ).split(1, -1)
+        statistics = [*histogram(ratio, level), (tau_q / state.tau_q).log()]
+        curve = structure.by_group_size(partial(self.decide, statistics, state, problem))
+        if advice is not None:
+            curve = advice.shift.addcmul(curve, advice.factor)
+        forget, offset, tail, height, sharpness, edge, onsager, spread = curve[:, None].unbind(-1)
+
+        shared = degrees(problem) * structure.members(q.device)
+        direct: Tensor | int = 1  # the slope of what is shrunk
+        if structure.positive:
+            q, slopes, evidence = truncated(q, tau_q)
+            ratio = structure.pool(evidence.mean(1, keepdim=True)).relu()
+            level = ratio.log1p()
+            own = power(q) / tau_q * (ratio > 0)
+            # Where many numbers share γ, the cut's own slope makes τx too sure, and runs stall.
+            direct = slopes.mean(1, keepdim=True) ** (1 / shared)
         sharpness = 2 * sharpness.exp()
         step = torch.sigmoid(sharpness * (level - 2 - edge))
         log_odds = (
@@ -36,13 +67,19 @@ class Prior(Controlled):
         shrink = torch.sigmoid(log_odds)
 
         # The variance is τq·dx/dq, and γ now moves with q.
-        rise = (tail + height * sharpness * step * (1 - step)) * (ratio / (1 + ratio))
-        slope = shrink * (1 + 2 / degrees(problem) * (1 - shrink) * rise).clamp(min=0.1)
-        tau_x = tau_q * onsager.exp() * slope.mean(-1, keepdim=True) + problem.floor
-        return shrink, tau_q * spread.exp() * slope, tau_x
+        rise = (tail + height * sharpness * step * (1 - step)) * (own / (1 + ratio))
+        slope = shrink * (direct + 2 / shared * (1 - shrink) * rise).clamp(min=0.1 * direct)
+        if onsager.shape[-1] > 1:  # it differs between entries
+            tau_x = tau_q * (onsager.exp() * slope).mean(-1, keepdim=True)
+        else:
+            tau_x = tau_q * onsager.exp() * slope.mean(-1, keepdim=True)
+        x = q * shrink
+        if advice is not None:  # √(shrink·(1 − shrink)·τq) is (1 − shrink) prior deviations
+            x = x + advice.guess * (tau_q.sqrt() / 2 / (log_odds.clamp(-40, 40) / 2).cosh())
+        return x, tau_q * spread.exp() * slope, tau_x + problem.floor
 
 
-def _histogram(ratio: Tensor, level: Tensor) -> list[Tensor]:
+def histogram(ratio: Tensor, level: Tensor) -> list[Tensor]:
     """Soft counts of the entries above a ladder of thresholds, and the overall level."""
     above = ratio / (ratio + 2)
     ladder = [above]

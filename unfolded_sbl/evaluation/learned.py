@@ -57,7 +57,7 @@ def _adaptive_values(correction: nn.Module, inputs: Any, output: Any) -> dict[st
     if isinstance(correction, EntryPrior):
         return {"prior_gain": (output.g - inputs[-1].g)[inputs[0].g != 0].exp()}
     if isinstance(correction, Prior):
-        *_, tau_q, gamma = inputs
-        papers_shrink = 1 / (1 + tau_q * gamma)
-        return {"prior_shrink_gain": output[0].mean(-1) / papers_shrink.mean(-1)}
+        *_, q, tau_q, gamma = inputs
+        shrink, papers_shrink = (output[0] / q).abs().nanmean(1), 1 / (1 + tau_q * gamma)
+        return {"prior_shrink_gain": shrink.nanmean(-1, True) / papers_shrink.mean(-1)}
     return {}

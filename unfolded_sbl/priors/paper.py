@@ -8,7 +8,7 @@ from unfolded_sbl.epsilon import EpsilonRule, next_epsilon
 from unfolded_sbl.posteriors.utamp import PseudoMeasurement, stepped
 from unfolded_sbl.problem import Problem, State, energy, power
 
-# From q, τq and γ to the factor that shrinks q, each entry's variance, and τx.
+# From q, τq and γ to the estimate of x, each entry's variance, and τx.
 Shrinkage = Callable[[State, Problem, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
@@ -16,8 +16,8 @@ def gaussian(
     state: State, problem: Problem, q: Tensor, tau_q: Tensor, gamma: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     shrink = 1 / (1 + tau_q * gamma)
-    variance = tau_q * shrink
-    return shrink, variance, variance.mean(-1, keepdim=True) + problem.floor  # 10
+    x, variance = q * shrink, tau_q * shrink  # 11
+    return x, variance, variance.mean(-1, keepdim=True) + problem.floor  # 10
 
 
 def prior(
@@ -31,8 +31,10 @@ def prior(
 ) -> State:
     """In the paper, γ is the state's, the shrinkage is `gaussian`, and the step in x is 1."""
     q, tau_q, s, noise, memory = measured
-    shrink, variance, tau_x = shrinkage(state, problem, q, tau_q, gamma)
-    x = stepped(state.x, q * shrink, x_step)  # 11
+    x, variance, tau_x = shrinkage(state, problem, q, tau_q, gamma)
+    x = stepped(state.x, x, x_step)
+    if problem.structure.positive:
+        x = x.relu()
     x_power = problem.structure.pool(power(x))
     gamma = ((1 if x.is_complex() else 2) * state.epsilon + 1) / (x_power + tau_x)  # 12
     epsilon = next_epsilon(rule, gamma, state.epsilon)  # 13

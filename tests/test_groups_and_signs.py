@@ -1,0 +1,72 @@
+"""`groups=` and `positive=` in the paper's layer, untrained and pretrained."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import norm, truncnorm
+
+from tests.problems import draw, nmse_db, perturbed, relative_error
+from tests.reference import algorithm_3
+from unfolded_sbl import UnfoldedSBL
+from unfolded_sbl.baselines import support_oracle
+from unfolded_sbl.priors.positive import truncated
+from unfolded_sbl.synthetic import make_matrix, measure, random_stream
+from unfolded_sbl.synthetic.signals import gaussian
+
+
+def grouped(labels, active, M, shape=(24,), positive=False):
+    rng = random_stream(0, "test")
+    order = rng.random((shape[0], *[1] * (len(shape) - 1), labels.max() + 1)).argsort(-1)
+    x = gaussian(rng, (*shape, len(labels))) * torch.from_numpy(order < active)[..., labels]
+    return measure(rng, make_matrix(rng, "iid", (M, len(labels))), x.abs() if positive else x, 30)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_untrained_groups_are_the_papers_joint_samples(is_complex):
+    A, _, y, _ = draw(shape=(20, 30), batch=(1, 3), is_complex=is_complex)
+    net = UnfoldedSBL(np.kron(A, np.eye(3)), 12, learn=(), groups=3)
+    expected = algorithm_3(A.numpy(), y[0].numpy(), 12)[-1]["x"]
+    assert relative_error(net(y[0].T.flatten()), expected.T.flatten()) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("sizes", "active", "M", "shape"),
+    [([10] * 50, 6, 125, (24,)), ([10] * 50, 6, 125, (6, 3)), ([1, 2, 5, 12] * 25, 10, 180, (24,))],
+)
+def test_pretrained_groups_come_close_to_the_oracle(sizes, active, M, shape):
+    labels = np.random.default_rng(0).permutation(np.repeat(np.arange(len(sizes)), sizes))
+    A, x, y, noise = grouped(labels, active, M, shape)
+    result = UnfoldedSBL.pretrained(A, 24, groups=labels, joint=len(shape) > 1).infer(y)
+    assert nmse_db(result.x, x) < nmse_db(support_oracle(A, y, x != 0, noise).x, x) + 0.5
+    assert 0.5 < result.variance.sum() / (result.x - x).square().sum() < 2
+
+
+def test_the_truncated_normal_is_scipys():
+    z = np.linspace(-5, 9, 57)
+    mean, slope, evidence = truncated(torch.from_numpy(2 * z), torch.tensor(4.0).double())
+    expected = truncnorm(-z, np.inf, 2 * z, 2)
+    assert np.allclose(mean, expected.mean(), atol=1e-7)
+    assert np.allclose(4 * slope, expected.var(), atol=1e-6)
+    assert np.allclose(evidence, 2 * np.log(2 * norm.cdf(z) * norm.pdf(0) / norm.pdf(z)))
+
+
+@pytest.mark.parametrize("pretrained", [False, True])
+def test_knowing_the_sign_helps(pretrained):
+    A, x, y, _ = grouped(np.arange(300), 100, 180, positive=True)
+
+    def error(**known):
+        if pretrained:
+            return nmse_db(UnfoldedSBL.pretrained(A, 32, **known)(y), x)
+        return nmse_db(UnfoldedSBL(A, 50, (), True, **known)(y), x)
+
+    assert error(positive=True) < error() - 2
+
+
+@pytest.mark.parametrize("learn", [(), ("damping", "epsilon"), ("damping", "gains", "prior")])
+@pytest.mark.parametrize("groups", [None, 4])
+def test_no_entry_is_negative_even_where_the_truth_is(learn, groups):
+    A, _, y, _ = draw(batch=(3, 2))
+    net = UnfoldedSBL(A, 6, learn, True, joint=True, groups=groups, positive=True)
+    x = perturbed(net, 0.1)(y)
+    assert x.min() >= 0 and x.max() > 0
+    assert UnfoldedSBL(torch.ones(5, 4), 2, learn, positive=True)(-torch.ones(5)).min() >= 0
