@@ -103,10 +103,10 @@ class Batch(NamedTuple):
     def tiles(self) -> Iterator[slice]:
         """Even slices of the batch, at least one, each small enough to work on at once."""
         B, L, _ = self.y.shape
-        # Below about 64 rows a matrix product waits for memory, so a tile holds that many
+        # Below about 128 rows a matrix product waits for memory, so a tile holds that many
         # unless they are huge.
         length = L * max(self.operator.shape)
-        most = max(TILE_ENTRIES // length, min(64, 4 * TILE_ENTRIES // length), 1)
+        most = max(TILE_ENTRIES // length, min(128, 4 * TILE_ENTRIES // length), 1)
         size = math.ceil(B / math.ceil(B / most)) if B else 1
         return (slice(start, start + size) for start in range(0, max(B, 1), size))
 
@@ -154,6 +154,12 @@ def assemble(B: int, answers: Iterable[tuple[Tensor | slice, Fields]]) -> Fields
                 whole[name] = field.new_empty(B, *field.shape[1:])
             whole[name][rows] = field
     return whole
+
+
+def overwritten(result: Result, rows: Tensor, other: Result) -> Result:
+    """`result` with `other` in those rows."""
+    new = other.everything()
+    return Result.of(**{k: f.index_put((rows,), new[k]) for k, f in result.everything().items()})
 
 
 def warn_of_divergence(diverged: Tensor) -> None:

@@ -1,13 +1,13 @@
-"""The careful way to an answer: the exact layers, a search where they leave doubt, and a choice."""
+"""The careful way to an answer: the exact layers, a search where there is doubt, and a choice."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch
-from unfolded_sbl.layer import CholeskyLayer
+from unfolded_sbl.batch import Batch, overwritten
 from unfolded_sbl.operators import Dense
+from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors import mackay
 from unfolded_sbl.priors.mackay import ExactState
 from unfolded_sbl.problem import Problem, power
@@ -16,29 +16,47 @@ from unfolded_sbl.solvers import choice
 from unfolded_sbl.solvers.averages import Estimate
 from unfolded_sbl.solvers.evidence import Model
 from unfolded_sbl.solvers.networks import shipped
-from unfolded_sbl.solvers.support_search import search
+from unfolded_sbl.solvers.support_search import is_long, search
 from unfolded_sbl.tensors import dtype_of, in_double
 
 LAYERS = 16
 LAYERS_BEFORE_A_SEARCH = 8
-# A layer costs K² for each live entry. Before a search, which brings back what was lost, the first
-# layer may spend this much, and each later one half as much.
-FIRST_LAYERS_WORK = 2e7
 UNLIKELY = 0.1  # the probability below which the layers' entry is zero
 
 
 def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     """The answer in the user's units. `guess (B, N)` marks entries that another solver found."""
+    (M, N), L = tile.operator.shape, tile.y.shape[1]
+    if not (guess is None and tile.structure.is_plain and L == 1 and is_long(N) and N > 8 * M):
+        return _by_layers(tile, guess, max_sources)
+    # With so many columns one layer costs more than the search, which settles most samples.
+    result, sure = _by_search_alone(tile, max_sources)
+    if len(rows := (~sure).nonzero()[:, 0]):
+        again = _by_layers(tile.select(rows), result.x[rows, 0] != 0, max_sources)
+        result = overwritten(result, rows, again)
+    return result
+
+
+def _by_search_alone(tile: Batch, max_sources: int | None) -> tuple[Result, Tensor]:
+    problem = Problem.of(_in_double(tile), normalize=True)
+    model = Model.of(problem, System.of(problem), torch.finfo(tile.y.dtype).eps, max_sources)
+    belief = search(model, [torch.zeros_like(model.correlation[:, 0], dtype=torch.bool)])
+    _, is_dense = choice.final_answer(problem, model, belief.best, belief.record, tile.redundant)
+    stage = torch.full_like(is_dense, Stage.SUPPORT_SEARCH, dtype=torch.int64)
+    sure = (belief.confidence > choice.STANDS_OUT) & ~is_dense & belief.best.x.flatten(1).any(1)
+    return _result(tile, problem, belief.best, stage, 0), sure.to(tile.y.device)
+
+
+def _by_layers(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     problem, snapshots = _condensed(Problem.of(_in_double(tile), normalize=True))
     searched = problem.structure.is_plain
-    state = _run_layers(problem, searched, max_sources)
+    state, layers = _run_layers(problem, searched, max_sources)
     estimate = _estimate_of(state)
     stage = torch.full((len(tile.y),), Stage.EXACT_SBL, device=problem.r.device)
     if searched:
         model = Model.of(problem, state.system, torch.finfo(tile.y.dtype).eps, max_sources)
         guesses = [estimate.probability[:, 0] > 0.5]
-        guesses += [] if guess is None else [guess.to(stage.device)]
-        belief = search(model, guesses)
+        belief = search(model, guesses if guess is None else [*guesses, guess.to(stage.device)])
         if max_sources is None:
             estimate, stage = choice.sparse_answer(model, belief, state, estimate)
             evidence = belief.log_evidence.masked_fill(stage == Stage.EXACT_SBL, math.inf)
@@ -48,44 +66,45 @@ def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
             stage = stage.masked_fill(is_dense, Stage.RIDGE)
         else:
             estimate, stage = belief.best, torch.full_like(stage, Stage.SUPPORT_SEARCH)
+    if snapshots is not None:
+        estimate = estimate._replace(x=snapshots @ estimate.x)
+    return _result(tile, problem, estimate, stage, layers)
 
-    status = torch.full_like(stage, Status.CONVERGED)[:, None, None]
+
+def _run_layers(
+    problem: Problem, searched: bool, max_sources: int | None
+) -> tuple[ExactState, int]:
+    """The last state, and the number of layers."""
+    layers = shipped("cholesky", problem).layers[: LAYERS_BEFORE_A_SEARCH if searched else LAYERS]
+    state = layers[0].start(problem)
+    for layer in layers:
+        state = layer(state, problem)
+    if searched or max_sources is None:
+        return state, len(layers)
+    # A few at a time, so that those who stay take over the work, and the noise takes the rest.
+    first = max(problem.r.shape[-1], max_sources)
+    for most in torch.logspace(math.log10(first), math.log10(max_sources), LAYERS):
+        state = layers[-1](state, problem, most.round().long())
+    return state, 2 * LAYERS
+
+
+def _result(
+    tile: Batch, problem: Problem, estimate: Estimate, stage: Tensor, layers: int
+) -> Result:
+    stage = stage[:, None, None]
     result = Result.of(
-        x=estimate.x if snapshots is None else snapshots @ estimate.x,
+        x=estimate.x,
         variance=estimate.variance,
         precision=1 / (power(estimate.x) + estimate.variance + problem.floor),
         noise_variance=estimate.noise_variance,
         epsilon=torch.zeros_like(estimate.noise_variance),
-        iterations=torch.full_like(status, LAYERS_BEFORE_A_SEARCH if searched else LAYERS),
-        status=status,
-        stage=stage[:, None, None],
+        iterations=torch.full_like(stage, layers),
+        status=torch.full_like(stage, Status.CONVERGED),
+        stage=stage,
         probability=estimate.probability,
     )
     fields = problem.in_units(result).everything()
     return Result.of(**{name: _as_given(field, tile.y) for name, field in fields.items()})
-
-
-def _run_layers(problem: Problem, searched: bool, max_sources: int | None) -> ExactState:
-    layers = shipped("cholesky", problem).layers
-    K = problem.r.shape[-1]
-    state = layers[0].start(problem)
-    for index in range(LAYERS_BEFORE_A_SEARCH if searched else LAYERS):
-        most = None
-        if searched:
-            needed = 3 * state.posterior.d.sum(-1, keepdim=True) + 8
-            most = needed.clamp(min=FIRST_LAYERS_WORK / K**2 / 2**index).long()
-        # The corrections are wasted on a crowd of which few may stay.
-        crowded = (
-            searched and index == 0 and state.g.shape[-1] > 4 * FIRST_LAYERS_WORK / K**2 + 3 * K
-        )
-        state = (CholeskyLayer() if crowded else layers[index])(state, problem, most)
-    if max_sources is not None and not searched:
-        # A few at a time, so that those who stay take over the work, and the noise the rest.
-        for most in torch.logspace(
-            math.log10(max(K, max_sources)), math.log10(max_sources), LAYERS
-        ):
-            state = layers[LAYERS - 1](state, problem, most.round().long())
-    return state
 
 
 def _estimate_of(state: ExactState) -> Estimate:

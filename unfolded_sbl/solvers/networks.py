@@ -1,4 +1,4 @@
-"""The pretrained networks that `recover` runs. Their weights serve any matrix, so they load once."""
+"""The pretrained networks that `recover` runs. They serve any matrix, so they load once."""
 
 from functools import cache
 from typing import Any

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from unfolded_sbl.batch import Batch, assemble, warn
+from unfolded_sbl.batch import Batch, overwritten, warn
 from unfolded_sbl.coherence import is_coherent
 from unfolded_sbl.loop import require_count
 from unfolded_sbl.operators import Operator
@@ -20,7 +20,7 @@ from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import ArrayLike
 
 # On roughly sparse signals message passing is the better of the two, although a single support
-# looks somewhat surer. So a sound answer gives way only to one that expects this share of its error.
+# looks somewhat surer. So a sound answer gives way only to one with this share of its error.
 FAR_SURER = 0.1
 
 
@@ -89,9 +89,8 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
     again = exact.solve(tile.select(rows), checks.clear_entries(state)[rows], None)
     before, after = (checks.expected_nmse(r.x, r.variance) for r in (result, again))
     better = ~sound[rows] | (after < FAR_SURER * before[rows])
-    improved = {name: field[better] for name, field in again.everything().items()}
-    answers = [(slice(None), result.everything()), (rows[better], improved)]
-    return Result.of(**assemble(len(sound), answers))  # type: ignore[arg-type]
+    improved = Result.of(**{name: field[better] for name, field in again.everything().items()})
+    return overwritten(result, rows[better], improved)
 
 
 def _too_large(tile: Batch, progress: bool) -> Result:

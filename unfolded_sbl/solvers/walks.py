@@ -15,6 +15,7 @@ from unfolded_sbl.solvers.averages import Estimate, Visit, average
 from unfolded_sbl.solvers.evidence import EMPTY, Fit, Model, fit, moves
 
 TIE = 1e-3  # log evidences this close count as equal
+MISPLACED = 1.0  # nothing is added while a swap or a drop gains this much
 # A step weighs about k·N moves. Each walk gets about the same time, so small problems go far.
 WORK = 4e5
 FEWEST_STEPS, MOST_STEPS = 10, 200
@@ -49,18 +50,20 @@ class Walker:
         """A walk that ends where no move helps."""
         return self.walk(start, (self._everyone if going is None else going).long())
 
-    def walk(self, start: Tensor, patience: Tensor) -> tuple[Tensor, Tensor]:
+    def walk(
+        self, start: Tensor, patience: Tensor, longest: float = math.inf
+    ) -> tuple[Tensor, Tensor]:
         """The best support of a tabu search, and its log evidence.
 
         Each step takes the best addition, drop or swap, even downhill, and the entries that moved
         are then frozen for a while. That crosses the valleys between nearly parallel columns. A
-        sample stops after `patience` steps without a record.
+        sample stops after `patience` steps without a record, or `longest` steps in all.
         """
         support = pad(start, (0, self.best.shape[1] - start.shape[1]), value=EMPTY)
         best, record = support.clone(), torch.full_like(self.record, -math.inf)
         frozen_until = support.new_zeros(len(support), self.N + 1)
         last_step, step = patience.clone(), 0
-        while (going := step < last_step).any():
+        while step < longest and (going := step < last_step).any():
             step += 1
             for rows, model, fitted, odds, _ in self._look(support, going):
                 self.visits.append(Visit.of(rows, model, fitted, fitted.log_evidence))
@@ -77,6 +80,8 @@ class Walker:
                 gain[:, :-1].masked_fill_(
                     frozen.gather(1, fitted.support % (self.N + 1)), -math.inf
                 )
+                # A column that is added beside a misplaced one would make it look right.
+                gain[:, -1].masked_fill_(gain[:, :-1].amax(-1) > MISPLACED, -math.inf)
                 gain, place = gain.max(-1)
                 entering = entering.gather(1, place[:, None])[:, 0]
                 last_step[rows[~gain.isfinite() | ((patience[rows] == 1) & ~rises)]] = step
