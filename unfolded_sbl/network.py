@@ -150,13 +150,9 @@ class UnfoldedSBL(nn.Module):
         result = problem.checked(state, torch.full_like(status, len(self.layers)), status)
         if not (self.normalize and "prior" in self.learn):  # then it is the textbook's answer
             return result
-        hidden = uncertainty.hidden_variance(problem, result.x, result.noise_variance)
-        shortfall = (hidden - result.variance.mean(-1, keepdim=True)).relu()
         probability = uncertainty.probability(problem, state)
-        return result._replace(
-            variance=result.variance + shortfall,
-            probability=probability.masked_fill_(result.status == Status.DIVERGED, 0.5),
-        )
+        probability = probability.masked_fill_(result.status == Status.DIVERGED, 0.5)
+        return uncertainty.covering(problem, result)._replace(probability=probability)
 
     def pose(self, batch: Batch) -> Problem:
         """The problem in the form that the layers work on."""

@@ -7,12 +7,23 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.problem import Problem, State, energy, power
+from unfolded_sbl.result import Result
 
 # Beside entries that stand out, the weight of the rival view that some of the noise is signal.
 RIVAL_WEIGHT = 0.03
+# An x that happens to lie across A's strongest direction may have this many times the power of one
+# that is just large enough for y.
+UNSEEN_SIZE = 10
 
 
-def hidden_variance(problem: Problem, x: Tensor, noise: Tensor) -> Tensor:
+def covering(problem: Problem, result: Result) -> Result:
+    """`result`, in the problem's units, with at least the variance that could hide in the noise."""
+    hidden = _hidden_variance(problem, result.x, result.noise_variance)
+    shortfall = (hidden - result.variance.mean(-1, keepdim=True)).relu()
+    return result._replace(variance=result.variance + shortfall)
+
+
+def _hidden_variance(problem: Problem, x: Tensor, noise: Tensor) -> Tensor:
     """The least variance that an entry can claim, `(B, 1, 1)`.
 
     Many faint entries look like noise, and the prior step takes them for zero. They differ from
@@ -20,15 +31,16 @@ def hidden_variance(problem: Problem, x: Tensor, noise: Tensor) -> Tensor:
     nothing else was found that bound is the answer. Elsewhere it is an unlikely rival.
     """
     (M, N), spectrum = problem.transform.shape, problem.transform.spectrum
+    largest, total = spectrum.amax(-1, keepdim=True), spectrum.sum(-1, keepdim=True)
+    # A mean that the columns share is one direction, and cannot vouch for the others.
+    spectrum = spectrum.where((spectrum < largest) | (2 * largest < total), 0)
     mean = spectrum.sum(-1, keepdim=True) / M
-    known = problem.known_noise is not None
-    centre = 0 * mean if known else mean
+    centre = mean if problem.known_noise is None else 0 * mean
     contrast = (spectrum - centre).square().sum(-1, True) + (M - spectrum.shape[-1]) * centre**2
-    # A common mean is one direction, and cannot vouch for the others.
-    contrast = contrast - (spectrum.amax(-1, keepdim=True) - centre).square()
     degrees = problem.snapshots * (2 if x.is_complex() else 1)
-    hidden = noise / (degrees * contrast.clamp(min=0) / 2 + mean.square()).sqrt()
-    found = energy(x) / (N * hidden)
+    hidden = noise / (degrees * contrast / 2 + mean.square()).sqrt()
+    hidden = hidden.minimum(UNSEEN_SIZE * problem.y_energy / total).nan_to_num(0)
+    found = energy(x) / (N * hidden + problem.floor)
     return hidden * (RIVAL_WEIGHT + 1 / (1 + (4 * found).square()))
 
 

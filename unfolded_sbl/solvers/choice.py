@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_sbl.posteriors.cholesky import posterior
 from unfolded_sbl.priors.mackay import ExactState
-from unfolded_sbl.problem import Problem, power
+from unfolded_sbl.problem import Problem, energy, power
 from unfolded_sbl.result import Stage
 from unfolded_sbl.solvers.averages import Estimate
 from unfolded_sbl.solvers.evidence import Model
@@ -20,6 +20,7 @@ STANDS_OUT, BEYOND_DOUBT = 1 / 3, 0.9
 HEDGING = 0.7  # Σd(1 − d), which is 1/4 for each entry that the layers leave half open
 VARIANCE_COST = 1.5  # in log evidence, of fitting one more variance; chance gains 0.6
 FAINT = 1e-2  # of the noise variance: an entry with less prior variance changes no other
+OUTSIZED = 10  # times the energy that the search finds in x
 DECISIVE = 5.0  # log odds
 FALSE_ALARMS = 0.005  # of the F-test against least squares
 
@@ -32,15 +33,15 @@ def sparse_answer(
     d, size = state.posterior.d, (belief.best.x[:, 0] != 0).sum(-1)
     count = (d > 0.5).sum((1, 2)).maximum(size).clamp(max=model.largest)
     advantage = _log_likelihood(model, state) + model.log_priors[size + 1] - belief.record
-    heard = advantage > -size - 2
+    # On a matrix unlike any that they have seen, they can do so by fitting noise with a huge x.
+    sizes = [energy(each.x) + each.variance.sum(-1, keepdim=True) for each in (layers, belief.mean)]
+    heard = (advantage > -size - 2) & (sizes[0] < OUTSIZED * sizes[1]).flatten()
 
     hedging = heard & ((d * state.posterior.undetermined).sum((1, 2)) > HEDGING)
     single = belief.confidence > torch.where(hedging, BEYOND_DOUBT, STANDS_OUT)
     answer = belief.best.where(single, belief.mean)
     if (blended := hedging & ~single).any():
-        answer = answer._replace(
-            x=_blend(state, belief.mean, blended).where(blended[:, None, None], answer.x)
-        )
+        answer = _blend(state, belief.mean, blended).where(blended, answer)
     stage = torch.where(single, Stage.SUPPORT_SEARCH, Stage.AVERAGE)
 
     # The search gives all entries one variance, which a wide range of sizes refutes.
@@ -83,7 +84,7 @@ def final_answer(
     return exact.where(lost, answer), is_dense | lost
 
 
-def _blend(state: ExactState, mean: Estimate, wanted: Tensor) -> Tensor:
+def _blend(state: ExactState, mean: Estimate, wanted: Tensor) -> Estimate:
     """x by one more posterior step, under the second moments that search and layers agree on.
 
     Where sources lie between the entries, no support is true. The sampler knows which columns take
@@ -93,7 +94,8 @@ def _blend(state: ExactState, mean: Estimate, wanted: Tensor) -> Tensor:
     g = g * (g > FAINT * mean.noise_variance) * wanted[:, None, None]
     g, entries = g.topk(max(int((g > 0).sum(-1).max()), 1))
     x = posterior(state.system, entries, g, mean.noise_variance).mean
-    return torch.zeros_like(mean.x).scatter_(-1, entries.expand_as(x), x)
+    x = torch.zeros_like(mean.x).scatter_(-1, entries.expand_as(x), x)
+    return mean._replace(x=x, variance=mean.variance + power(x - mean.x))
 
 
 def _log_likelihood(model: Model, state: ExactState) -> Tensor:

@@ -18,6 +18,7 @@ from unfolded_sbl.solvers.evidence import Model
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.solvers.support_search import is_long, search
 from unfolded_sbl.tensors import dtype_of, in_double
+from unfolded_sbl.uncertainty import covering
 
 LAYERS = 16
 LAYERS_BEFORE_A_SEARCH = 8
@@ -103,7 +104,7 @@ def _result(
         stage=stage,
         probability=estimate.probability,
     )
-    fields = problem.in_units(result).everything()
+    fields = problem.in_units(covering(problem, result)).everything()
     return Result.of(**{name: _as_given(field, tile.y) for name, field in fields.items()})
 
 

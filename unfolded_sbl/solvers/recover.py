@@ -82,7 +82,8 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
         return _strongest(exact.solve(tile, None, max_sources), tile, max_sources)
 
     state, result, sound = _pass_messages(problem)
-    sound &= checks.stands_out(problem, state) | checks.is_blank(problem)
+    if tile.redundant:  # what was called noise may be a dense x without any
+        sound &= checks.stands_out(problem, state) | checks.is_blank(problem)
     rows = (~sound | checks.wants_second_opinion(problem, state)).nonzero()[:, 0]
     if len(rows) == 0:
         return result

@@ -56,10 +56,15 @@ def _estimate(
     """From the `gain` on each row of Φ, the variance `left` along it, and the `prior` elsewhere."""
     spectrum, N = _spectrum(problem), problem.transform.shape[1]
     seen = spectrum > SMALLEST_RIDGE * spectrum.amax(-1, keepdim=True)
-    shares = (abs2(model.system.atoms) * (1 / spectrum).where(seen, 0)).squeeze(0)
+    atoms = model.system.atoms
+    if problem.transform.shape[0] > N:
+        # A faint row of Φ holds rounding errors of the strong ones, which its gain would blow up.
+        Q, R = torch.linalg.qr(atoms)
+        atoms = Q * R.diagonal(0, 1, 2)[:, None]
+    shares = (abs2(atoms) * (1 / spectrum).where(seen, 0)).squeeze(0)
     unseen = (1 - shares.sum(-1)[..., None, :]).relu() * (seen.sum(-1, keepdim=True) < N)
     variance = left @ shares.mT + unseen.where(unseen > 1e-9, 0) * prior
-    x = model.system.correlate(gain * problem.r)
+    x = (gain * problem.r) @ atoms.squeeze(0).mH
     return Estimate(x, variance, noise, torch.ones_like(variance))
 
 
