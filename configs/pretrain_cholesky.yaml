@@ -6,7 +6,7 @@ model:
   num_layers: 16
   learn: [gains, prior]
   normalize: true
-  learning_rate: 0.004
+  learning_rate: 0.003
   early_weight: 0.7
   full_weight_from: 13
 data:
@@ -14,5 +14,5 @@ data:
   batch_size: 32
   validation_batches: 32
 trainer:
-  max_steps: 3000
-  val_check_interval: 300
+  max_steps: 2800
+  val_check_interval: 400

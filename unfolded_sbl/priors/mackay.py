@@ -24,6 +24,14 @@ REVIVED = 2  # entries, or groups, in each layer
 REVIVED_AT = 10  # times the level at which they die
 
 
+class Previous(NamedTuple):
+    """The entries as they came from the layer before."""
+
+    entries: Tensor
+    mean: Tensor
+    share: Tensor  # their new d over the mean d, which decided whether they live
+
+
 class ExactState(NamedTuple):
     """Holds only the n entries that live. `x`, `variance` and `gamma` have all N, as in `State`."""
 
@@ -33,7 +41,7 @@ class ExactState(NamedTuple):
     g: Tensor  # (B, 1, n), the prior variances; 0 for the dead, which pad a sample to n
     noise: Tensor  # the σ² that `posterior` assumed
     posterior: Posterior
-    previous: "tuple[Tensor, Tensor] | None"  # the entries and the mean of the layer before
+    previous: Previous | None
     notes: Tensor  # (B, n, 3 + ENTRY_MEMORY), what a learned prior wrote down for each entry
     memory: Tensor  # (B, 1, MEMORY), and the learned gains for each sample
 
@@ -80,7 +88,7 @@ class ExactState(NamedTuple):
     @property
     def change(self) -> Tensor:
         x = self._spread(self.entries, self.posterior.mean)
-        step = x if self.previous is None else x - self._spread(*self.previous)
+        step = x if self.previous is None else x - self._spread(*self.previous[:2])
         return power(step).sum(-1, True) / (power(x).sum(-1, True) + self.problem.floor)
 
     def pool(self, values: Tensor) -> Tensor:
@@ -130,20 +138,18 @@ def apply(state: ExactState, step: Update, prune: float, most: Tensor | None) ->
     alive, floor = state.g != 0, in_double(state.problem.floor)
     g = (state.g * step.g.exp()).clamp(TINY, 1 / TINY) * alive
     noise = (state.noise * step.noise.exp()).clamp(min=floor)
-    with torch.no_grad():
-        odds = state.posterior.d * step.g.exp() * alive
-        d = odds / (odds + state.posterior.undetermined.clamp(min=1e-16))
-        d = state.pool(d)
-        least = prune * d.sum(-1, keepdim=True) / alive.sum(-1, keepdim=True)
-        stays = ~(d < least)
-        if most is not None:
-            stays &= state.problem.structure.strongest(g * state.posterior.d, most, state.entries)
+    odds = state.posterior.d * step.g.exp() * alive
+    d = state.pool(odds / (odds + state.posterior.undetermined.clamp(min=1e-16)))
+    share = d * alive.sum(-1, keepdim=True) / (d.sum(-1, keepdim=True) + TINY)
+    stays = ~(share < prune) | (d.sum(-1, keepdim=True) <= TINY)
+    if most is not None:
+        stays &= state.problem.structure.strongest(g * state.posterior.d, most, state.entries)
     entries, g, notes = state.entries, g * stays, step.notes
     if prune > NEGLIGIBLE and is_concrete(g):
         revived, their_g = _revive(state, REVIVED_AT * prune)
         entries, g = torch.cat([entries, revived], -1), torch.cat([g, their_g], -1)
         notes = pad(notes, (0, 0, 0, revived.shape[-1]))
-    previous = (state.entries, state.posterior.mean)
+    previous = Previous(state.entries, state.posterior.mean, share.where(alive, 1))
     return _packed(
         state._replace(
             entries=entries, g=g, noise=noise, previous=previous, notes=notes, memory=step.memory
@@ -181,7 +187,9 @@ def _revive(state: ExactState, d: float) -> tuple[Tensor, Tensor]:
         state.entries.new_zeros(len(count), 1, width),
         state.g.new_zeros(len(count), 1, width),
     )
-    settled = count <= (2 * state.posterior.d.detach().sum((1, 2)) + 8).clamp(max=min(K, N - 1))
+    settled = count <= (12 * state.posterior.d.detach().sum((1, 2)) + 8).clamp(
+        max=min(K / 2, N - 1)
+    )
     with torch.no_grad():
         for rows, n in chunks(count * settled, N):
             live, g = state.entries[rows, :, :n], state.g[rows, :, :n]

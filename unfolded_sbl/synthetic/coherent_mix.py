@@ -16,14 +16,15 @@ from unfolded_sbl.synthetic.signals import Samples, gaussian, make_signals, meas
 
 # A family's share, and the ranges of M, of N/M and of its parameter. Small sizes train fast.
 FAMILY_RANGES = {
-    "blur": (0.11, (32, 128), (0.8, 1.6), (1, 3.5)),
+    "blur": (0.09, (32, 128), (0.8, 1.6), (1, 3.5)),
     "blur_2d": (0.05, (49, 121), (0.9, 1.8), (0.6, 1.5)),
     "wavelet": (0.11, (32, 128), (0.8, 1.6), (1.5, 5)),
-    "array": (0.12, (8, 56), (1.5, 7), None),
+    "array": (0.1, (8, 56), (1.5, 7), None),
     "thinned_array": (0.25, (10, 64), (2.5, 7), (2.5, 10)),
-    "dipoles": (0.22, (28, 90), (4, 22), (0.2, 0.7)),
+    "dipoles": (0.24, (32, 110), (5, 24), (0.2, 0.7)),
     "spectra": (0.06, (30, 100), (1, 3), (0.02, 1)),
     "correlated": (0.04, (10, 90), (0.2, 2.5), (0.5, 0.99)),
+    "nonzero_mean": (0.02, (20, 90), (0.5, 2.5), (0.3, 20)),
     "iid": (0.04, (8, 70), (0.15, 4), None),
 }
 SIGNAL_SHARES = {
@@ -57,7 +58,8 @@ def draw_coherent_mix(rng: np.random.Generator, size: int) -> CoherentSamples:
     # Up to about half of the dimensions that stand 30 dB above the noise; more if they share.
     spectrum = torch.linalg.svdvals(A / A.norm(dim=0)).square()
     rank = float((spectrum / (spectrum + 1e-3 * spectrum.mean())).sum())
-    most = rank * (0.22 if family in ("dipoles", "spectra") else 0.3) * min(L, 4) ** 0.4
+    most = rank * (0.15 if family in ("dipoles", "spectra") else 0.3) * min(L, 4) ** 0.4
+    most = max(most, 2)
     density = np.minimum(rng.uniform(0.1, 1, B) * most / N, 1)
     snr = np.where(rng.random(B) < 0.15, rng.uniform(-10, 10, B), rng.uniform(10, 50, B))
     snr = np.where(rng.random(B) < 0.06, rng.uniform(50, 110, B), snr)

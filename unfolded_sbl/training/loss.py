@@ -1,5 +1,6 @@
 """What training minimises. Logarithms are taken per signal, so one failure cannot ruin a batch."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from unfolded_sbl.evaluation.scenario import Trial
 from unfolded_sbl.priors.mackay import ExactState
-from unfolded_sbl.problem import Problem, energy
+from unfolded_sbl.problem import Problem, energy, power
 
 FLOOR = 1e-10  # of the NMSE: nothing is gained below −100 dB
 FULL_WEIGHT_FROM = 8  # the first layer from which a good estimate is asked in full
@@ -17,6 +18,9 @@ CALIBRATION_WEIGHT = 0.05
 SETBACK_WEIGHT = 2  # a slow oscillation in one signal of fifty hardly shows in the mean otherwise
 SUPPORT_WEIGHT = 0.1
 COST_WEIGHT = 0.02  # of the log of the number of live entries, which sets a layer's time
+# The error that a dropped entry causes has no gradient, so coming close to dropping it must cost.
+LOSS_WEIGHT, SAFE_SHARE = 8, 0.05
+CLEAR_SNR = 30  # from which an entry is expected to be found
 # A log NMSE off the grid differs far less between a good and a fair answer.
 OFF_GRID_WEIGHT = 6
 
@@ -63,7 +67,10 @@ def signal_losses(
         misjudged = _log_distance(variances / total, errors / total) + (shortfall - 1).relu() * 3
         surprise = torch.stack([_surprise(state, x[:, :1] != 0) for state in states])
         losses = losses + CALIBRATION_WEIGHT * misjudged + SUPPORT_WEIGHT * surprise
-        return weights @ losses + COST_WEIGHT * torch.stack([*map(_log_live, states)]).mean(0)
+        noise = trial.noise_variance[:, :1, None] / problem.scale.square() + FLOOR
+        clear = (power(x) / noise / CLEAR_SNR).clamp(max=1).square()
+        pruning = [COST_WEIGHT * _log_live(s) + LOSS_WEIGHT * _near_death(s, clear) for s in states]
+        return weights @ losses + torch.stack(pruning).mean(0)
     setback = (losses - losses.detach().cummin(0).values).relu()
     misjudged = _log_distance(variances / total, errors / total)
     # Normalised, an entry of y has a power near 1, so the same floor suits the noise.
@@ -77,6 +84,14 @@ def _log_live(state: ExactState) -> Tensor:
     """A smooth count of the entries that are far from being dropped."""
     d = state.posterior.d
     return ((d / (d + 1e-3)).sum((1, 2)) + 1).log().to(state.problem.scale)
+
+
+def _near_death(state: ExactState, clear: Tensor) -> Tensor:
+    """How far below a safe share the `clear` entries fell, on average, in log units."""
+    assert state.previous is not None
+    below = (math.log(SAFE_SHARE) - (state.previous.share.relu() + 1e-12).log()).relu().to(clear)
+    weights = clear.gather(-1, state.previous.entries.to(clear.device))
+    return (weights * below.log1p()).sum((1, 2)) / (clear.sum((1, 2)) + 1)
 
 
 def _surprise(state: ExactState, support: Tensor) -> Tensor:
