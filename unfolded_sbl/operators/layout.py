@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple
 
@@ -42,26 +43,38 @@ class Layout(NamedTuple):
         parts = values.split([math.prod(band) for band in self.bands], -1)
         return [part.unflatten(-1, band) for part, band in zip(parts, self.bands)]
 
-    def local_mean(self, values: Tensor, radius: int, include_self: bool = True) -> Tensor:
+    def local_mean(
+        self, values: Tensor, radius: int | Sequence[int], include_self: bool = True
+    ) -> Tensor:
         """The mean over the entries of the same band that are within `radius` along every axis.
 
-        The box ends at the band's edge. Where it is empty, the mean is 0.
+        Each axis may have its own. The box ends at the band's edge; if empty, its mean is 0.
         """
 
         def mean(bands: Tensor, ndim: int) -> Tensor:
-            count = bands.new_ones(())
-            for side in bands.shape[-ndim:]:
-                before = torch.arange(side, device=bands.device).clamp(max=radius)
-                count = count[..., None] * (before + 1 + before.flip(0))
+            radii = (radius,) * ndim if isinstance(radius, int) else tuple(radius)
             # Only sums of neighbours: a difference would lose a faint entry beside a huge one.
             box, others = bands, None
             for axis in range(-ndim, 0):
-                beside = _sum_beside(box, axis, radius)
+                beside = _sum_beside(box, axis, radii[axis])
                 if include_self or axis < -1:
                     box = box + beside
                 if not include_self:
                     others = beside if others is None else others + beside
-            return box / count if others is None else others / (count - 1).clamp(min=1)
+            count = _box_sizes(tuple(bands.shape[-ndim:]), radii, include_self)
+            return (box if others is None else others) / torch.as_tensor(count, device=box.device)
+
+        return self._by_band(mean, values)
+
+    def across_bands(self, values: Tensor) -> Tensor:
+        """The mean at the same place in the adjoining bands of the same shape, or else its own.
+
+        For wavelets, those are the other orientations of a level.
+        """
+
+        def mean(bands: Tensor, ndim: int) -> Tensor:
+            count = bands.shape[-ndim - 1]
+            return bands if count == 1 else _sum_beside(bands, -ndim - 1, count) / (count - 1)
 
         return self._by_band(mean, values)
 
@@ -96,6 +109,15 @@ class Layout(NamedTuple):
             for part, run in zip(values.split([math.prod(run) for run in runs], -1), runs)
         ]
         return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+
+@lru_cache(maxsize=128)
+def _box_sizes(shape: tuple[int, ...], radii: tuple[int, ...], include_self: bool) -> np.ndarray:
+    sizes = np.ones((), np.float32)
+    for side, radius in zip(shape, radii):
+        before = np.minimum(np.arange(side, dtype=np.float32), radius)
+        sizes = sizes[..., None] * (before + 1 + before[::-1])
+    return sizes if include_self else np.maximum(sizes - 1, 1)
 
 
 def _sum_beside(values: Tensor, axis: int, radius: int) -> Tensor:

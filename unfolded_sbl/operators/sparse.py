@@ -47,6 +47,14 @@ class Sparse(MatrixFree):
     def multiply_adjoint(self, values: Tensor, y: Tensor) -> Tensor:
         return linear(self._adjoint_times, partial(_times, self.entries), y)
 
+    def column_norms(self) -> Tensor:
+        """1 for an empty column."""
+        A = abs(self.entries)
+        peak = A.data.max()
+        A.data = np.square(A.data / peak, dtype=float)
+        norms = torch.from_numpy(peak * np.sqrt(A.sum(0)))
+        return norms.masked_fill(norms == 0, peak)
+
     def _adjoint_times(self, y: Tensor) -> Tensor:
         return _times(self.entries.T, y.conj()).conj().resolve_conj()
 

@@ -17,9 +17,9 @@ from unfolded_sbl.operators.basis import Basis
 from unfolded_sbl.operators.layout import Layout
 
 # Samples that one small matrix filters at once. Products run several times as fast as convolutions.
-BLOCK = 32
-# An axis up to this length takes one matrix, which costs less than cutting it into blocks.
-SHORT = 128
+BLOCK = 16
+# An axis of up to this many blocks takes one matrix, which costs less than cutting it up.
+SHORT = 4
 
 Filters = tuple[tuple[float, ...], tuple[float, ...]]  # low-pass and high-pass
 
@@ -106,26 +106,28 @@ def _filter_all_axes(values: Tensor, filters: Filters, inverse: bool) -> Tensor:
 
 def _filter(lines: Tensor, filters: Filters, inverse: bool) -> Tensor:
     """One level along the middle of three axes."""
-    n, reach = lines.shape[1], len(filters[0]) // 2
-    if n <= SHORT:
+    count, n, width = lines.shape
+    taps = len(filters[0])
+    block, reach = max(BLOCK, taps), taps // 2
+    if n <= SHORT * block:
         return _times(_level_matrix(filters, n, inverse), lines)
-    # The level's matrix repeats along its diagonal: one block of it serves every window.
-    size = BLOCK + 4 * reach
-    block = _level_matrix(filters, size, inverse)[2 * reach : -2 * reach, reach:-reach]
+    # The level's matrix repeats along its diagonal. Once the lines are wrapped around, each block
+    # of the output comes from one block of theirs, and from the start of the next.
+    matrix = _level_matrix(filters, block + 2 * taps, inverse)[taps:-taps, reach:-reach]
     even = n - n % 2
-    wrapped = [lines[:, even - reach : even], lines[:, :even], lines[:, : reach + -even % BLOCK]]
-    windows = torch.cat(wrapped, 1).unfold(1, BLOCK + 2 * reach, BLOCK).mT
-    filtered = _times(block, windows).flatten(1, 2)[:, :even]
+    ends = lines[:, even - reach : even], lines[:, : block - reach + -even % block]
+    blocks = torch.cat([ends[0], lines[:, :even], ends[1]], 1).reshape(-1, block, width)
+    filtered = _times(matrix[:, :block], blocks)
+    filtered[:-1] += _times(matrix[:, block:], blocks[1:, :taps])
+    filtered = filtered.reshape(count, -1, width)[:, :even]
     return torch.cat([filtered, lines[:, even:]], 1) if n % 2 else filtered
 
 
 def _times(matrix: np.ndarray, columns: Tensor) -> Tensor:
     factor = torch.as_tensor(matrix, dtype=columns.dtype, device=columns.device)
     if columns.shape[-1] == 1:
-        return (columns[..., 0].contiguous() @ factor.T)[..., None]
-    return torch.bmm(
-        factor.expand(math.prod(columns.shape[:-2]), -1, -1), columns.flatten(0, -3)
-    ).unflatten(0, columns.shape[:-2])
+        return (columns[..., 0] @ factor.T)[..., None]
+    return torch.bmm(factor.expand(len(columns), -1, -1), columns)
 
 
 @lru_cache(maxsize=128)
