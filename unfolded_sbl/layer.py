@@ -6,18 +6,20 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from unfolded_sbl.batch import Batch
 from unfolded_sbl.corrections import CORRECTIONS, Damping, EpsilonOffset, Gains, Prior
 from unfolded_sbl.corrections.exact import EntryPrior, SampleGains
+from unfolded_sbl.corrections.local import LocalGains, LocalPrior
 from unfolded_sbl.epsilon import EpsilonRule, first_epsilon, require_rule
 from unfolded_sbl.operators import Operator
-from unfolded_sbl.posteriors import cholesky, utamp
+from unfolded_sbl.posteriors import cg, cholesky, products, utamp
 from unfolded_sbl.posteriors.system import System
-from unfolded_sbl.priors import mackay, paper
+from unfolded_sbl.priors import local, mackay, paper
 from unfolded_sbl.priors.mackay import NEGLIGIBLE, ExactState
 from unfolded_sbl.problem import MEMORY, Problem, State
-from unfolded_sbl.tensors import in_double, precision_of
+from unfolded_sbl.tensors import in_double, is_concrete, precision_of
 
 
 class Layer(nn.Module, ABC):
@@ -149,4 +151,54 @@ class CholeskyLayer(Layer):
         return state._replace(posterior=posterior)
 
 
-POSTERIORS: dict[str, type[Layer]] = {"utamp": UTAMPSBLLayer, "cholesky": CholeskyLayer}
+class CGLayer(Layer):
+    """The exact posterior from products alone, and MacKay's update pooled over neighbours."""
+
+    CORRECTIONS = CORRECTIONS | {"gains": LocalGains.stack, "prior": LocalPrior.stack}
+    SETTINGS = {}
+    PRETRAINED = "cg.safetensors"
+    FACTORISES = False
+
+    def __init__(
+        self,
+        damping: Damping | None = None,
+        epsilon: EpsilonOffset | None = None,
+        gains: LocalGains | None = None,
+        prior: LocalPrior | None = None,
+    ) -> None:
+        super().__init__()
+        self.damping, self.epsilon, self.gains, self.prior = damping, epsilon, gains, prior
+
+    @classmethod
+    def prepare(cls, operator: Operator, normalize: bool) -> None:
+        """There is nothing to factorise."""
+
+    @staticmethod
+    def pose(batch: Batch, normalize: bool) -> Problem:
+        return products.pose(batch)
+
+    def start(self, problem: Problem) -> local.LocalState:
+        return local.start(problem)
+
+    def forward(self, state: local.LocalState, problem: Problem) -> local.LocalState:
+        # The backward pass runs the layer again, so that only the state is kept.
+        if torch.is_grad_enabled() and is_concrete(problem.r):
+            return checkpoint(self.step, state, problem, use_reentrant=False)
+        return self.step(state, problem)
+
+    def step(self, state: local.LocalState, problem: Problem) -> local.LocalState:
+        measured = cg.posterior(problem, state.g, state.noise, state.guess)
+        seen = local.observe(problem, measured)
+        choice = local.plain_choice(state)
+        choice = self.gains(state, problem, seen, choice) if self.gains else choice
+        choice = self.prior(state, problem, seen, choice) if self.prior else choice
+        if self.epsilon:
+            choice = choice._replace(gain=choice.gain - self.epsilon(1).log())
+        return local.update(state, problem, seen, choice, self.damping() if self.damping else None)
+
+
+POSTERIORS: dict[str, type[Layer]] = {
+    "utamp": UTAMPSBLLayer,
+    "cholesky": CholeskyLayer,
+    "cg": CGLayer,
+}

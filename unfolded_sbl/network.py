@@ -47,6 +47,7 @@ class UnfoldedSBL(nn.Module):
         epsilon: How ε is set: "closed_form" (line 13), "iterative", or a fixed number.
         checkpointing: Keep only each layer's input for the backward pass, and compute it again.
         posterior: "utamp" is the paper's. "cholesky" is exact, for nearly parallel columns.
+            "cg" is the same from products alone, for any size, and always normalises.
         prune: With "cholesky", entries this far below the mean are dropped, which saves time.
         grid: The shape in which x is laid out, if neighbours may be alike.
         groups: A length, or N labels, of entries that are zero together.
@@ -235,7 +236,9 @@ class UnfoldedSBL(nn.Module):
 
         `posterior="auto"` takes the cheapest that suits `A`.
         """
-        if num_layers not in range(1, MOST_PRETRAINED_LAYERS + 1):
+        if posterior == "cg":  # one layer, which may run any number of times
+            require_count(num_layers, "num_layers")
+        elif num_layers not in range(1, MOST_PRETRAINED_LAYERS + 1):
             raise ValueError(
                 f"pretrained networks have 1 to {MOST_PRETRAINED_LAYERS} layers, such as 10, 16 or "
                 f"32, not {num_layers!r}"
@@ -307,9 +310,12 @@ class UnfoldedSBL(nn.Module):
 
 
 def suitable_posterior(operator: Operator) -> str:
-    """The paper's, unless the columns are too alike for it and the exact one is affordable."""
+    """The paper's, unless the columns are too alike for it and the exact one is affordable.
+
+    A large operator with no transform, or in a basis, gets conjugate gradients.
+    """
     if not is_affordable(operator.shape):
-        return "utamp"
+        return "utamp" if operator.has_transform and operator.layout is None else "cg"
     with torch.no_grad():
         Phi = operator.transform(precision_of(operator.dtype), normalize=True)
     return "cholesky" if not Phi.rank_one and is_coherent(Phi, operator.dtype) else "utamp"

@@ -14,7 +14,7 @@ from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordabl
 from unfolded_sbl.problem import Problem, State, power
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.screening import solve_screened
-from unfolded_sbl.solvers import checks, exact
+from unfolded_sbl.solvers import checks, exact, matrix_free
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import ArrayLike
@@ -62,12 +62,12 @@ def recover(
     solver = partial(_solve_tile, max_sources=max_sources, progress=progress)
     result = solve_screened(batch.knowing(structure, real), solver, progress)
     if doubtful := int((result.status == Status.MAX_ITER).sum()):
-        M, N = batch.operator.shape
         warn(
             f"{doubtful} of {np.prod(batch.sample_shape, dtype=int)} answers are doubtful and have "
-            f"status MAX_ITER: at {M}×{N}, A is too large for the fallback, which takes up to "
-            f"{MAX_ENTRIES:.0e} entries and min(M, N)²·max(M, N) ≤ {MAX_WORK:.0e}; "
-            "split the problem or use a coarser grid"
+            "status MAX_ITER: conjugate gradients did not settle, or columns are nearly parallel, "
+            f"and A is too large for the exact fallback, which takes up to {MAX_ENTRIES:.0e} "
+            f"entries and min(M, N)²·max(M, N) ≤ {MAX_WORK:.0e}; split the problem or use a "
+            "coarser grid"
         )
     return result
 
@@ -95,8 +95,15 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
 
 
 def _too_large(tile: Batch, progress: bool) -> Result:
-    """Message passing is all that there is, and a doubtful answer stays so."""
-    return _pass_messages(Problem.of(tile, normalize=True))[1]
+    """Conjugate gradients stand in for the Cholesky factor."""
+    # In a basis the columns' norms differ from band to band, which one τq cannot follow.
+    if not tile.operator.has_transform or tile.operator.layout is not None:
+        return matrix_free.solve(tile, progress)
+    _, result, sound = _pass_messages(Problem.of(tile, normalize=True))
+    rows = (~sound).nonzero()[:, 0]
+    if len(rows) == 0:
+        return result
+    return overwritten(result, rows, matrix_free.solve(tile.select(rows), progress))
 
 
 def _pass_messages(problem: Problem) -> tuple[State, Result, torch.Tensor]:

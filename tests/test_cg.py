@@ -1,0 +1,185 @@
+"""The matrix-free posterior against linear algebra, and its pretrained layer on unseen problems."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from torch import nn
+
+import unfolded_sbl as usbl
+from tests.problems import EVERYTHING, nmse_db, perturbed, relative_error
+from unfolded_sbl.batch import Batch
+from unfolded_sbl.operators import Function, PartialFourier, Wavelet
+from unfolded_sbl.posteriors import cg, products
+from unfolded_sbl.priors import local
+from unfolded_sbl.solvers import matrix_free
+from unfolded_sbl.training.matrix_free import pretrain
+
+
+def sparse_problem(N=2000, batch=(), seed=0, snr=40):
+    rng, M = np.random.default_rng(seed), N // 4
+    entries = rng.normal(size=8 * N), rng.integers(M, size=8 * N), 8 * np.arange(N + 1)
+    A = scipy.sparse.csc_array(entries, (M, N))
+    x = rng.normal(size=(*batch, N)) * (rng.random((*batch, N)) < 0.025)
+    y = x @ A.T
+    return A, x, y + y.std() * 10 ** (-snr / 20) * rng.normal(size=y.shape)
+
+
+def solve(A, y, progress=False, **settings):
+    batch = Batch.of(A, y, **settings).knowing(usbl.structure.Structure())
+    return batch.solve(lambda tile: matrix_free.solve(tile, progress))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_enough_steps_give_the_exact_posterior(dtype):
+    torch.manual_seed(0)
+    A, y = torch.randn(300, 600, dtype=dtype), torch.randn(300, dtype=dtype)
+    problem = products.pose(Batch.of(A, y))
+    g, noise = torch.randn(1, 1, 600, dtype=torch.float64).mul(2).exp(), torch.tensor([[[0.1]]])
+    guess = local.start(problem).guess
+    for _ in range(4):
+        q, tau_q, d, _ = cg.posterior(problem, g, noise.double(), guess, steps=150)
+        guess = cg.Guess(q, tau_q, d)
+
+    A, g = A / A.norm(dim=0), g.flatten()
+    whitened = torch.linalg.solve(noise[0] * torch.eye(300) + A * g @ A.mH, A)
+    assert relative_error((d * q)[0, 0], g * (whitened.mH @ problem.r.flatten())) < 1e-6
+    exact_tau_q = 1 / (A.conj() * whitened).sum(0).real - g
+    assert 0.8 < tau_q.mean() / exact_tau_q.mean() < 1.25
+
+
+def test_untrained_corrections_change_nothing():
+    A, _, y = sparse_problem(400)
+    plain, full = (usbl.UnfoldedSBL(A, 3, learn, posterior="cg") for learn in ((), EVERYTHING))
+    assert relative_error(full(y), plain(y)) < 1e-12
+
+
+def test_gradients_match_finite_differences():
+    torch.manual_seed(0)
+    A, y = (torch.randn(n, dtype=torch.complex128, requires_grad=True) for n in ((9, 16), 9))
+    net = perturbed(
+        usbl.UnfoldedSBL(A.detach() @ Wavelet(16, "haar"), 2, EVERYTHING, posterior="cg"), 0.02
+    )
+    assert torch.autograd.gradcheck(net, [y], fast_mode=True)
+    assert torch.autograd.gradcheck(lambda A: net(y, A), [A], fast_mode=True)
+
+    def through_functions(A):
+        return net(y, Function(lambda x: x @ A.T, lambda y: y @ A.conj(), A.shape))
+
+    assert torch.autograd.gradcheck(through_functions, [A], fast_mode=True)
+
+
+def test_the_backward_pass_keeps_no_iterates():
+    A, _, y = sparse_problem(400)
+    net, kept = usbl.UnfoldedSBL.pretrained(A, 8, posterior="cg"), []
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: kept.append(t.numel()) or t, lambda t: t
+    ):
+        net(torch.tensor(y)).sum().backward()
+    assert sum(kept) < 8 * 400
+    assert net.layers[0].prior.controller.first.weight.grad.any()
+
+
+def test_a_sample_is_solved_alike_in_any_batch_and_any_units():
+    A, x, y = sparse_problem(batch=(3,))
+    y[2] = 0
+    together, state = solve(A, y), torch.get_rng_state()
+    alone = solve(1e-9 * A, 1e6 * y[1])
+    assert torch.get_rng_state().equal(state)
+    assert relative_error(alone.x / 1e15, together.x[1]) < 1e-5
+    assert alone.iterations == together.iterations[1]
+    assert solve(A, y).x.tolist() == together.x.tolist()
+    assert not together.x[2].any()
+    assert (together.status == usbl.Status.CONVERGED).all()
+
+
+def test_a_large_sparse_matrix_is_solved_nearly_as_by_the_oracle(monkeypatch):
+    monkeypatch.setattr(torch.linalg, "svd", None)
+    A, x, y = sparse_problem(20_000)
+    oracle = np.zeros_like(x)
+    oracle[x != 0] = scipy.sparse.linalg.lsqr(A[:, x != 0], y)[0]
+    result = usbl.recover(A, y)
+    assert nmse_db(result.x, x) < nmse_db(oracle, x) + 2
+    assert 0.5 < result.variance.sum() / np.sum((result.x - x) ** 2) < 2
+    assert np.mean((result.probability > 0.5) != (x != 0)) < 0.002
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_without_noise_it_ends_and_is_exact(dtype):
+    A, x, y = sparse_problem(snr=np.inf)
+    result = solve(A.astype(dtype), y.astype(dtype))
+    assert (result.status, result.x.dtype) == (usbl.Status.CONVERGED, dtype)
+    assert nmse_db(result.x, x) < -80
+
+
+def test_a_known_noise_is_reported_and_progress_shown(capsys):
+    A, _, y = sparse_problem(400)
+    assert solve(A, y, noise_variance=1e-3).noise_variance == pytest.approx(1e-3)
+    assert not capsys.readouterr().err
+    solve(A, y, progress=True)
+    assert "layers" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("knowledge", ["joint", "groups", "positive"])
+def test_what_the_user_knows_helps(knowledge):
+    rng = np.random.default_rng(1)
+    A = rng.normal(size=(150, 600))
+    support = (rng.random(150) < 0.1).repeat(4)
+    x = abs(rng.normal(size=(4, 600))) * support
+    y = x @ A.T + 0.1 * rng.normal(size=(4, 150))
+    known = {knowledge: 4 if knowledge == "groups" else True}
+    plain, told = (
+        usbl.UnfoldedSBL.pretrained(A, 24, posterior="cg", **each).infer(y).x
+        for each in ({}, known)
+    )
+    assert nmse_db(told, x) < nmse_db(plain, x) - 3
+    assert knowledge != "positive" or told.min() >= 0
+
+
+@torch.no_grad()
+def test_an_image_beats_fista_and_stays_there():
+    data = pytest.importorskip("pywt.data")
+    image, rng = data.camera().reshape(64, 8, 64, 8).mean((1, 3)), np.random.default_rng(0)
+    radius = np.hypot(*np.meshgrid(*[np.fft.fftfreq(64)] * 2))
+    basis = Wavelet((64, 64))
+    A = PartialFourier((64, 64), rng.random((64, 64)) < 0.1 + (0.12 / (radius + 1e-9)) ** 2) @ basis
+    x = basis.adjoint(image.ravel().astype("complex64"))
+    y = A(x)
+
+    penalties, fista = torch.tensor([[0.3], [1], [3]]), 0 * x
+    ahead = fista
+    for k in range(150):
+        step = ahead - A.adjoint(A(ahead) - y)
+        fista, before = step.sgn() * (step.abs() - penalties).relu(), fista
+        ahead = fista + k / (k + 3) * (fista - before)
+    net = usbl.UnfoldedSBL.pretrained(A, 48, posterior="cg")
+    problem = net.pose(Batch.of(A, y).knowing(net.structure))
+    errors = [nmse_db((state.x * problem.units)[0, 0], x) for state in net.states(problem)]
+    assert errors[15] < min(nmse_db(each, x) for each in fista) - 0.5
+    assert max(errors[31] - errors[15], errors[47] - errors[23]) < 0.2
+
+
+def test_pretraining_moves_every_weight(tmp_path, monkeypatch):
+    monkeypatch.setattr("unfolded_sbl.training.soap.WATCHING", 0)
+    pretrain(tmp_path / "cg.safetensors", steps=4, window=2)
+    net = usbl.UnfoldedSBL.load(tmp_path / "cg.safetensors", nn.Parameter(torch.eye(2)))
+    assert all(parameter.any() for parameter in net.layers.parameters())
+
+
+def test_it_is_near_the_cholesky_layers_on_compressible_signals():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(120, 300))
+    x = rng.normal(size=(8, 300)) * rng.permutation(np.arange(1, 301.0)) ** -1.2
+    y = x @ A.T + 0.01 * rng.normal(size=(8, 120))
+    ours, exact = (
+        usbl.UnfoldedSBL.pretrained(A, posterior=name).infer(y).x for name in ("cg", "cholesky")
+    )
+    assert nmse_db(ours, x) < nmse_db(exact, x) + 1
+
+
+def test_nearly_parallel_columns_are_not_vouched_for(monkeypatch):
+    monkeypatch.setattr(matrix_free, "SETTLED", 1e3)  # every run settles at once
+    lags = np.fft.fftfreq(64, 1 / 64)
+    for width, status in ((0.5, usbl.Status.CONVERGED), (3, usbl.Status.MAX_ITER)):
+        blur = usbl.operators.Convolution(np.exp(-((lags / width) ** 2) / 2))
+        assert solve(blur, blur(np.eye(64)[9])).status == status

@@ -1,0 +1,241 @@
+"""The mix that the matrix-free network learns from: images, spectra and large sparse systems."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from unfolded_sbl.operators import (
+    DCT,
+    Convolution,
+    Dense,
+    Function,
+    Operator,
+    PartialFourier,
+    Sparse,
+    Wavelet,
+)
+from unfolded_sbl.structure import Structure
+from unfolded_sbl.synthetic.matrices import make_matrix
+from unfolded_sbl.synthetic.signals import gaussian, make_signals
+from unfolded_sbl.tensors import abs2, dtype_of
+
+Rng = np.random.Generator
+Shape = tuple[int, ...]
+
+KIND_SHARES = {"image": 0.46, "spectrum": 0.2, "independent": 0.34}
+SIGNAL_SHARES = {
+    "gaussian": 0.4,
+    "constant_modulus": 0.08,
+    "heavy_tailed": 0.12,
+    "roughly_sparse": 0.4,
+}
+
+
+class Measured(NamedTuple):
+    """In single precision. The L signals share one support."""
+
+    operator: Operator
+    x: Tensor  # (1, L, N)
+    y: Tensor  # (1, L, M)
+    noise_variance: float
+    structure: Structure = Structure()
+
+
+def draw_imaging(rng: Rng, kind: str | None = None) -> Measured:
+    """One operator and its signals, of a few thousand entries."""
+    kind = kind or rng.choice(list(KIND_SHARES), p=list(KIND_SHARES.values()))
+    operator, x = {"image": _image, "spectrum": _spectrum, "independent": _independent}[kind](rng)
+    if rng.random() < 0.15:  # all that it knows about its columns is hidden
+        operator = Function(operator, operator.adjoint, operator.shape)
+    x = x.to(dtype_of(torch.float32, x.is_complex() or operator.dtype.is_complex))
+    x = x.reshape(1, -1, operator.shape[1])
+    structure = Structure()
+    if kind == "independent" and not x.is_complex() and rng.random() < 0.1:
+        x, structure = x.abs(), Structure(positive=True)
+    clean = operator(x)
+    snr = rng.uniform(12, 45) if rng.random() < 0.65 else rng.uniform(45, 90)
+    noise_variance = float(abs2(clean).mean()) * 10 ** (-snr / 10)
+    noise = math.sqrt(noise_variance) * gaussian(rng, clean.shape, clean.is_complex())
+    return Measured(operator, x, clean + noise.to(clean.dtype), noise_variance, structure)
+
+
+def _image(rng: Rng) -> tuple[Operator, Tensor]:
+    """A scene in a basis: from its spectrum, through several coils, blurred, or with holes."""
+    shape = [(64, 64), (96, 96), (88, 104), (2048,), (16, 16, 16)][
+        rng.choice(5, p=[0.15, 0.4, 0.33, 0.08, 0.04])
+    ]
+    scene, way = _scene(rng, shape), rng.random()
+    if way < 0.8:
+        sensing: Operator = PartialFourier(shape, _frequency_mask(rng, shape))
+        if way < 0.2 or rng.random() < 0.2:
+            scene = scene * np.exp(1j * rng.uniform(0, 1.5) * _field(rng, shape, max(shape) / 6))
+        if way < 0.2:
+            sensing = _through_coils(rng, sensing, shape)
+    elif way < 0.87:
+        response = np.exp(-((rng.uniform(2, 8) * _frequency(shape)) ** 2))
+        sensing = _blur(np.fft.ifftn(response).real, shape)
+    else:
+        sensing = _random_sparse(rng, scene.size, rng.uniform(0.15, 0.6), rng.choice([1, 8]))
+    name = rng.choice(["db4", "db4", "db4", "sym8", "db2", "haar"])
+    levels = int(rng.integers(2, 5)) if len(shape) > 1 else 6
+    basis = DCT(shape) if rng.random() < 0.1 else Wavelet(shape, name, levels)
+    return sensing @ basis, basis.adjoint(scene.ravel())
+
+
+def _scene(rng: Rng, shape: Shape) -> np.ndarray:
+    """Shaded regions that hide each other, with texture, and perhaps on an empty background."""
+    fine = tuple(2 * n for n in shape) if len(shape) < 3 else shape
+    size = min(max(fine), 400)
+    scene = np.full(fine, rng.random())
+    for _ in range(rng.integers(2, 8)):
+        outline = _field(rng, fine, size * _log_uniform(rng, 0.03, 0.25)) - rng.uniform(0, 1.5)
+        region = outline > 0 if rng.random() < 0.7 else abs(outline) < rng.uniform(0.05, 0.3)
+        texture = _field(rng, fine, size * _log_uniform(rng, 0.02, 0.4), rng.uniform(0.9, 2.2))
+        scene = np.where(region, rng.random() + _log_uniform(rng, 0.01, 0.25) * texture, scene)
+    if rng.random() < 0.6:
+        distance = np.fft.fftshift(_frequency(fine)) + 0.03 * _field(rng, fine, size / 8)
+        scene = scene * (distance < rng.uniform(0.25, 0.5))
+    blur = np.exp(-((_log_uniform(rng, 2, 9) * _frequency(fine)) ** 2))
+    scene = np.fft.ifftn(np.fft.fftn(scene) * blur).real
+    scene = scene[tuple(slice(None, None, f // n) for f, n in zip(fine, shape))]
+    return scene + _log_uniform(rng, 3e-4, 0.02) * rng.standard_normal(shape)
+
+
+def _frequency_mask(rng: Rng, shape: Shape) -> np.ndarray:
+    """Points or whole lines that thin out with frequency, or spokes."""
+    share, way = rng.uniform(0.12, 0.5), rng.random()
+    if way < 0.25 and len(shape) == 2:
+        angles = np.linspace(0, np.pi, round(share * shape[0]), endpoint=False) + rng.random()
+        steps = np.linspace(-0.5, 0.5, 2 * max(shape))[:, None] * rng.uniform(1, 1.4)
+        mask = np.zeros(shape, bool)
+        places = (np.rint(n * steps * f(angles)) % n for n, f in zip(shape, (np.sin, np.cos)))
+        mask[tuple(place.astype(int) for place in places)] = True
+        return mask
+    drawn = (shape[0], *[1] * (len(shape) - 1)) if way < 0.62 else shape
+    radius = _frequency(drawn)
+    if rng.random() < 0.7:
+        weight = -rng.uniform(0, 4) * np.log(radius + _log_uniform(rng, 0.02, 0.3))
+    else:
+        weight = -((radius / rng.uniform(0.12, 0.4)) ** 2)
+    priority = weight + rng.gumbel(size=drawn) + 1e3 * (radius <= rng.uniform(0.01, 0.06))
+    return np.broadcast_to(priority >= np.quantile(priority, 1 - share), shape).copy()
+
+
+def _through_coils(rng: Rng, fourier: Operator, shape: Shape) -> Operator:
+    count = int(rng.integers(2, 5))
+    parts = np.stack([_field(rng, shape, max(shape) / 4).ravel() for _ in range(2 * count)])
+    maps = torch.tensor(parts[:count] + 1j * parts[count:], dtype=torch.complex64)
+    maps = maps / maps.norm(dim=0)
+    if rng.random() < 0.5:  # measured maps are blank outside the object
+        maps = maps * torch.tensor(np.fft.fftshift(_frequency(shape)).ravel() < 0.52)
+    return Function(
+        lambda x: fourier(maps * x[:, None]).flatten(1),
+        lambda y: (maps.conj() * fourier.adjoint(y.unflatten(1, (count, -1)))).sum(1),
+        (count * fourier.shape[0], fourier.shape[1]),
+    )
+
+
+def _spectrum(rng: Rng) -> tuple[Operator, Tensor]:
+    """Entries whose sizes vary smoothly or in clusters, from some samples of their transform."""
+    shape = [(64, 64), (96, 48), (48, 96), (2048,)][rng.choice(4, p=[0.3, 0.25, 0.2, 0.25])]
+    widths = [_log_uniform(rng, 0.7, 10) for _ in shape]
+    if len(shape) == 2 and rng.random() < 0.6:
+        x = _wavefronts(rng, shape)
+    else:
+        field = _field(rng, shape, widths)
+        if rng.random() < 0.6:
+            size = np.exp(rng.uniform(1, 2.5) * field)
+        else:
+            size = (field > rng.uniform(1, 2)) + (field == field.max())
+        x = size * gaussian(rng, shape, is_complex=True).numpy()
+    drawn = (shape[0], 1) if len(shape) == 2 and rng.random() < 0.7 else shape
+    mask = rng.random(drawn) < rng.uniform(0.35, 0.75)
+    if rng.random() < 0.4:  # a grid finer than the aperture resolves
+        mask[round(shape[0] * rng.uniform(0.4, 0.8)) :] = False
+    mask.flat[0] = True
+    return PartialFourier(shape, np.broadcast_to(mask, shape).copy()), torch.tensor(x)
+
+
+def _wavefronts(rng: Rng, shape: Shape) -> np.ndarray:
+    """The spectrum of pulses that cross an array, whose sensors differ in gain and timing."""
+    place, frequency = np.linspace(-1, 1, shape[0])[:, None], np.fft.rfftfreq(shape[1])
+    slope, bend = (shape[1] * _log_uniform(rng, 0.002, 0.12) for _ in range(2))
+    jitter = _log_uniform(rng, 0.01, 0.3) * rng.standard_normal(place.shape)
+    traces = np.zeros((shape[0], len(frequency)), complex)
+    for _ in range(round(_log_uniform(rng, 3, 30))):
+        delay = (
+            shape[1] * rng.random() + (slope * rng.normal() + bend * rng.normal() * place) * place
+        )
+        gain = rng.normal() * (1 + 0.3 * _field(rng, place.shape, _log_uniform(rng, 2, 20)))
+        traces += gain * np.exp(-2j * np.pi * frequency * (delay + jitter))
+    scatter = _log_uniform(rng, 0.01, 0.3) * traces.std()
+    traces += scatter * gaussian(rng, traces.shape, is_complex=True).numpy()
+    ratio = (frequency / rng.uniform(0.06, 0.25)) ** 2
+    return np.fft.ifftn(np.fft.irfft(traces * ratio * np.exp(-ratio), shape[1]))
+
+
+def _independent(rng: Rng) -> tuple[Operator, Tensor]:
+    """Sparse or roughly sparse entries in no order."""
+    way, share = rng.random(), _log_uniform(rng, 0.12, 0.8)
+    is_complex = rng.random() < 0.25
+    L = round(_log_uniform(rng, 1.6, 10)) if rng.random() < 0.15 else 1
+    N = round(_log_uniform(rng, 3000, 16000) / L)
+    if way < 0.4:
+        operator = _random_sparse(rng, N, share, int(rng.integers(5, 16)))
+    elif way < 0.55:
+        operator, is_complex = PartialFourier(N, rng.permutation(N)[: round(share * N)]), True
+    elif way < 0.65:
+        response = np.exp(-((rng.uniform(3, 9) * _frequency((N,))) ** 2))
+        operator, share = _blur(np.fft.ifft(response).real, (N,)), 0.15
+    else:
+        N = round(_log_uniform(rng, 200, 900))
+        family, parameter = [("iid", None), ("ill_conditioned", 30), ("correlated", 0.5)][
+            rng.choice(3, p=[0.7, 0.15, 0.15])
+        ]
+        A = make_matrix(rng, family, (round(share * N), N), parameter, is_complex)
+        operator = Dense(A).float()
+    edge = share * min(1 - (0.72 - 0.45 * share) / math.sqrt(L), 0.8)
+    density = edge * (rng.uniform(0.12, 0.7) if rng.random() < 0.8 else rng.uniform(0.02, 0.15))
+    kind = rng.choice(list(SIGNAL_SHARES), p=list(SIGNAL_SHARES.values()))
+    return operator, make_signals(rng, (1, L, N), density, kind, is_complex)
+
+
+def _random_sparse(rng: Rng, N: int, share: float, per_column: int) -> Operator:
+    """With one entry a column, it keeps some samples and drops the others."""
+    M = round(share * N)
+    if per_column == 1:
+        return Sparse(scipy.sparse.eye_array(N, format="csr", dtype="f")[rng.permutation(N)[:M]])
+    values = rng.standard_normal(per_column * N, np.float32)
+    values = np.sign(values) if rng.random() < 0.4 else values
+    places = rng.integers(M, size=len(values)), np.arange(N).repeat(per_column)
+    return Sparse(scipy.sparse.coo_array((values, places), (M, N)))
+
+
+def _blur(kernel: np.ndarray, shape: Shape) -> Operator:
+    """A circular blur. A volume is blurred as one long line."""
+    return Convolution((kernel.ravel() if len(shape) > 2 else kernel).astype(np.float32))
+
+
+def _field(
+    rng: Rng, shape: Shape, width: float | list[float], decay: float | None = None
+) -> np.ndarray:
+    """Noise of unit power that is smooth over `width` samples, or has a power-law tail."""
+    scaled = (2 * np.pi * _frequency(shape, width)[..., : shape[-1] // 2 + 1]) ** 2
+    response = np.exp(-scaled / 2) if decay is None else (1 + scaled) ** (-decay / 2)
+    axes = range(len(shape))
+    field = np.fft.irfftn(np.fft.rfftn(rng.standard_normal(shape)) * response, shape, axes)
+    return field / np.sqrt(np.mean(field**2))
+
+
+def _frequency(shape: Shape, scales: float | list[float] = 1.0) -> np.ndarray:
+    """The distance of each bin of a DFT from zero, in cycles per sample."""
+    axes = [np.fft.fftfreq(n) * s for n, s in zip(shape, np.broadcast_to(scales, len(shape)))]
+    return np.sqrt(sum(axis**2 for axis in np.meshgrid(*axes, indexing="ij", sparse=True)))
+
+
+def _log_uniform(rng: Rng, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))

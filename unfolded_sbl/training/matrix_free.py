@@ -1,0 +1,128 @@
+"""Pretrains the one layer that `posterior="cg"` repeats.
+
+    python -m unfolded_sbl.training.matrix_free --config configs/pretrain_cg.yaml
+
+A step takes one problem a few layers further, and differentiates those alone. So the layer meets
+every stage of a long run, at the cost of a short one.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jsonargparse import auto_cli
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
+
+from unfolded_sbl.batch import Batch
+from unfolded_sbl.layer import CGLayer
+from unfolded_sbl.network import UnfoldedSBL
+from unfolded_sbl.posteriors.products import Products
+from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
+from unfolded_sbl.problem import Problem, power
+from unfolded_sbl.progress import Bar
+from unfolded_sbl.synthetic import random_stream
+from unfolded_sbl.synthetic.imaging import draw_imaging
+from unfolded_sbl.training.soap import Soap
+
+RUNS = 16  # that take turns, so that consecutive steps are unlike
+GUIDED_SHARE = 0.08  # of the steps: the first, which take one layer and follow `_guidance` in full
+GRADIENT_LIMIT = 0.3  # below most gradients, so that every problem counts alike
+
+
+class Run(NamedTuple):
+    problem: Problem
+    x: Tensor  # the truth, in the problem's units
+    noise: Tensor
+    state: LocalState
+    layers_left: int
+
+
+def pretrain(
+    output: Path, steps: int = 1000, window: int = 4, learning_rate: float = 0.006, seed: int = 0
+) -> None:
+    """Train the matrix-free layer on synthetic images, spectra and sparse systems.
+
+    Args:
+        output: The weights file to write.
+        steps: Each is one problem, and one update.
+        window: The layers that a step differentiates.
+        learning_rate: At its peak.
+        seed: Of the start values and the problems.
+    """
+    torch.manual_seed(seed)
+    net = UnfoldedSBL(torch.ones(1, 1), 1, ("gains", "prior"), normalize=True, posterior="cg")
+    layer = net.layers[0]
+    assert isinstance(layer, CGLayer)
+    optimiser, rng = Soap(layer.parameters()), random_stream(seed, "train")
+    runs: dict[int, Run] = {}
+    for step in Bar(range(steps), mininterval=10):
+        done = step / steps
+        length, guidance = (1, 1.0) if done < GUIDED_SHARE else (window, 0.05)
+        run = runs.pop(step % RUNS, None)
+        if run is None:  # windows must not always end at the same depths
+            run, length = _new_run(rng, net, layer), int(rng.integers(length)) + 1
+        state, loss = run.state, torch.zeros(())
+        for weight in np.arange(1, length + 1) / sum(range(length + 1)):
+            state = layer.step(state, run.problem)
+            loss = loss + weight * _log_error(state.x, run.x)
+            loss = loss + guidance / length * _guidance(state, run)
+        optimiser.zero_grad()
+        (loss + _misjudgement(state, run)).backward()
+        if not torch.nn.utils.clip_grad_norm_(layer.parameters(), GRADIENT_LIMIT).isfinite():
+            continue
+        optimiser.advance(learning_rate * min(0.05 + 40 * done, 1 - done))
+        if run.layers_left > length:
+            state = LocalState(*(field.detach() for field in state))
+            runs[step % RUNS] = run._replace(state=state, layers_left=run.layers_left - length)
+    net.save(output)
+
+
+def _new_run(rng: np.random.Generator, net: UnfoldedSBL, layer: CGLayer) -> Run:
+    drawn = draw_imaging(rng)
+    problem = net.pose(Batch.of(drawn.operator, drawn.y, joint=True).knowing(drawn.structure))
+    layers = rng.integers(10, 26) if rng.random() < 0.9 else rng.integers(26, 64)
+    noise = drawn.noise_variance / problem.scale.square()
+    return Run(problem, drawn.x / problem.units, noise, layer.start(problem), int(layers))
+
+
+def _log_error(estimate: Tensor, x: Tensor) -> Tensor:
+    return (power(estimate - x).mean() + 1e-9 * power(x).mean()).log()
+
+
+def _guidance(state: LocalState, run: Run) -> Tensor:
+    """What g and σ² should roughly be. Gradients through later layers are far noisier."""
+    A = run.problem.transform
+    assert isinstance(A, Products)
+    typical = (state.tau_q * A.energies).detach().log().mean().exp()
+    g = state.g + 0.01 * typical
+    surprise = (power(run.x) + 0.01 * typical) / g
+    likelihood = (30 * (surprise / 30).log1p() + g.log()).mean()
+    excess = ((typical / state.noise.detach()).log() - WELL_CONDITIONED).relu()
+    noise = run.noise.maximum(typical * (-WELL_CONDITIONED - 0.7 * excess).exp())
+    mean = state.g / (state.g + state.tau_q) * state.q[:, :-1]
+    return _log_error(mean, run.x) + 0.2 * likelihood + 0.1 * _log_distance(state.noise, noise)
+
+
+def _misjudgement(state: LocalState, run: Run) -> Tensor:
+    """Of the variances, the noise level and the probabilities."""
+    error, size = power(state.x - run.x).detach(), power(run.x)
+    variance = state.variance + 1e-3 * error.mean()
+    # Where nothing is exactly zero, an entry counts if it stands above its noise.
+    present = size > (state.tau_q if size.all() else 0)
+    return (
+        0.02 * (error / variance + variance.log()).mean()
+        + 0.02 * _log_distance(state.variance.mean(), error.mean())
+        + 0.01 * _log_distance(state.noise_variance, run.noise)
+        + 0.05 * binary_cross_entropy_with_logits(state.log_odds, present.float())
+    )
+
+
+def _log_distance(claimed: Tensor, true: Tensor) -> Tensor:
+    return smooth_l1_loss(claimed.log(), true.log())
+
+
+if __name__ == "__main__":
+    torch.set_flush_denormal(True)
+    auto_cli(pretrain, as_positional=False)
