@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-from field import channels, directions, genotypes
+from field import channels, directions, genotypes, imaging
 from field.common import Row
 
 import unfolded_sbl as usbl
@@ -23,6 +23,9 @@ PROBLEMS: dict[str, tuple[Callable[..., Iterator[Row]], list[str]]] = {
     "directions": (directions.rows, []),
     "radar": (directions.radar_rows, ["radar-snapshot/realData_demo.mat"]),
     "genotypes": (genotypes.rows, ["genotypes/N3finemapping.RData"]),
+    "slice": (imaging.slice_rows, []),
+    "coils": (imaging.coil_rows, ["mri-coils/cartesian_ksp.npy"]),
+    "seismic": (imaging.seismic_rows, ["seismic-gather/mobil.npy"]),
 }
 
 
