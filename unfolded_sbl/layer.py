@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -11,13 +12,16 @@ from torch.utils.checkpoint import checkpoint
 from unfolded_sbl.batch import Batch
 from unfolded_sbl.corrections import CORRECTIONS, Damping, EpsilonOffset, Gains, Prior
 from unfolded_sbl.corrections.exact import EntryPrior, SampleGains
+from unfolded_sbl.corrections.examples import ExamplePrior
 from unfolded_sbl.corrections.local import LocalGains, LocalPrior
+from unfolded_sbl.corrections.neighbours import Neighbours
 from unfolded_sbl.epsilon import EpsilonRule, first_epsilon, require_rule
 from unfolded_sbl.operators import Operator
 from unfolded_sbl.posteriors import cg, cholesky, products, utamp
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors import local, mackay, paper
 from unfolded_sbl.priors.mackay import NEGLIGIBLE, ExactState
+from unfolded_sbl.priors.pooling import pooled
 from unfolded_sbl.problem import MEMORY, Problem, State
 from unfolded_sbl.tensors import in_double, is_concrete, precision_of
 
@@ -54,7 +58,7 @@ class Layer(nn.Module, ABC):
 class UTAMPSBLLayer(Layer):
     """With no corrections it is the paper's Algorithm 3."""
 
-    CORRECTIONS = CORRECTIONS
+    CORRECTIONS = CORRECTIONS | {"neighbours": Neighbours.stack, "examples": ExamplePrior.stack}
     SETTINGS = {"epsilon": "epsilon_rule"}
     PRETRAINED = "universal.safetensors"
 
@@ -65,10 +69,18 @@ class UTAMPSBLLayer(Layer):
         epsilon: EpsilonOffset | None = None,
         gains: Gains | None = None,
         prior: Prior | None = None,
+        neighbours: Neighbours | None = None,
+        examples: ExamplePrior | None = None,
     ) -> None:
         super().__init__()
         self.epsilon_rule = require_rule(epsilon_rule)
         self.damping, self.epsilon, self.gains, self.prior = damping, epsilon, gains, prior
+        self.neighbours, self.examples = neighbours, examples
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Layers pickled by release 0.1 lack the later corrections."""
+        later = dict.fromkeys({"neighbours", "examples"} - state["_modules"].keys())
+        super().__setstate__(later | state)
 
     def start(self, problem: Problem) -> State:
         return problem.start(first_epsilon(self.epsilon_rule))
@@ -77,9 +89,14 @@ class UTAMPSBLLayer(Layer):
         s_step, x_step = self.damping() if self.damping else (1, 1)
         gamma = self.epsilon(state.gamma) if self.epsilon else state.gamma
         posterior = self.gains.posterior if self.gains else utamp.posterior
-        shrinkage = self.prior or paper.gaussian
+        shrinkage: paper.Shrinkage = self.prior or paper.gaussian
 
         measured = posterior(state, problem, s_step)
+        if self.prior and self.examples and problem.structure.examples:
+            shrinkage = partial(self.examples, self.prior)
+        elif self.prior and self.neighbours and problem.structure.layout:
+            measured, advice = self.neighbours(problem, measured)
+            shrinkage = partial(self.prior, advice=advice)
         return paper.prior(state, problem, measured, gamma, shrinkage, x_step, self.epsilon_rule)
 
 
@@ -145,6 +162,8 @@ class CholeskyLayer(Layer):
             step = step._replace(g=step.g - self.epsilon(1).log().to(step.g.device))
         step = self.gains(state, step) if self.gains else step
         step = self.prior(state, plain, step) if self.prior else step
+        if (layout := problem.structure.layout) is not None:
+            step = pooled(state, layout, plain, step)
 
         state = mackay.apply(state, step, self.prune, most)
         posterior = cholesky.posterior(state.system, state.entries, state.g, state.noise)

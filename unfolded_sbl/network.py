@@ -16,6 +16,7 @@ from unfolded_sbl.closed_forms import rank_one_answer
 from unfolded_sbl.coherence import is_coherent
 from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.epsilon import EpsilonRule, first_epsilon, require_rule
+from unfolded_sbl.examples import Examples
 from unfolded_sbl.layer import POSTERIORS, Layer
 from unfolded_sbl.loop import require_count, status_of
 from unfolded_sbl.operators import Operator, as_operator
@@ -31,6 +32,7 @@ from unfolded_sbl.tensors import ArrayLike, is_concrete, keeping_field, precisio
 from unfolded_sbl.weights import Weights
 
 PRETRAINED = Path(__file__).parent / "pretrained"
+NEIGHBOURS = "neighbours.safetensors"  # one correction, which all the paper's layers share
 MOST_PRETRAINED_LAYERS = 32
 
 
@@ -42,6 +44,7 @@ class UnfoldedSBL(nn.Module):
             trains with the rest.
         num_layers: The number of iterations.
         learn: Any of "damping", "epsilon", "gains" and "prior". Untrained, none changes anything.
+            With "prior", the paper's posterior also takes "neighbours", which needs a grid.
         normalize: Work on unit-norm columns and a rescaled `y`, so that units do not matter.
         joint: `y` is `(..., L, M)`, and the L samples share one support.
         epsilon: How ε is set: "closed_form" (line 13), "iterative", or a fixed number.
@@ -86,6 +89,7 @@ class UnfoldedSBL(nn.Module):
         if unknown := [name for name in self.learn if name not in kind.CORRECTIONS]:
             choices = ", ".join(kind.CORRECTIONS)
             raise ValueError(f"cannot learn {unknown[0]!r}; choose from {choices}")
+        _require_prior(self.learn)
         self.normalize, self.joint, self.checkpointing = bool(normalize), joint, checkpointing
         self.posterior, self.epsilon, self.prune = posterior, require_rule(epsilon), prune
         for name in ("epsilon", "prune"):
@@ -194,6 +198,8 @@ class UnfoldedSBL(nn.Module):
                 settings[name] = getattr(self, name)
         settings |= self.structure.settings()
         tensors = {name: p.detach().cpu().clone() for name, p in self.layers.named_parameters()}
+        if self.structure.examples is not None:
+            tensors |= self.structure.examples.tensors()
         return Weights(settings, tensors)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -208,6 +214,8 @@ class UnfoldedSBL(nn.Module):
             # The start values are overwritten, so they must not use up the user's random numbers.
             with torch.random.fork_rng(devices=[]):
                 net = cls(operator, **weights.settings)
+            net.structure = net.structure._replace(examples=Examples.take_from(weights.tensors))
+            net.structure.require_size(operator.shape[1])
         except (TypeError, ValueError) as error:
             raise ValueError(f"{path} cannot be used here: {error}") from None
         parameters = dict(net.layers.named_parameters())
@@ -257,10 +265,29 @@ class UnfoldedSBL(nn.Module):
         tied = {id(p): p for controller in controllers for p in controller.parameters()}
         while len(net.layers) < num_layers:
             net.layers.append(deepcopy(net.layers[-1], dict(tied)))
+        if posterior == "utamp" and (structure.layout or operator.layout):
+            trained = cls.load(PRETRAINED / NEIGHBOURS, [[1.0]]).get_submodule(
+                "layers.0.neighbours"
+            )
+            with torch.random.fork_rng(devices=[]):
+                net.add_correction("neighbours")
+            net.get_submodule("layers.0.neighbours").load_state_dict(trained.state_dict())
         net.joint, net.structure, net.real = joint, structure, bool(real)
         if chosen and posterior != "utamp":
             net.register_load_state_dict_pre_hook(_follow_the_state_dict)
         return net
+
+    def add_correction(self, name: str) -> None:
+        """Give every layer one more correction, named as in `learn`. As yet it changes nothing."""
+        choices = [each for each in _kind(self.posterior).CORRECTIONS if each not in self.learn]
+        if name not in choices:
+            raise ValueError(f"cannot add {name!r}; choose from {', '.join(choices)}")
+        _require_prior((*self.learn, name))
+        made = _kind(self.posterior).CORRECTIONS[name](len(self.layers))
+        for layer, correction in zip(self.layers, made):
+            setattr(layer, name, correction)
+        self.layers.to(self.operator.device, precision_of(self.operator.dtype))
+        self.learn = (*self.learn, name)
 
     def extra_repr(self) -> str:
         settings = self.weights().settings.items()
@@ -333,6 +360,12 @@ def _follow_the_state_dict(net: UnfoldedSBL, state: dict[str, Any], prefix: str,
             "these weights are for posterior='utamp', so the network now has such layers; pass "
             "that to pretrained(), or make any optimiser after loading"
         )
+
+
+def _require_prior(learn: tuple[str, ...]) -> None:
+    for name in ("neighbours", "examples"):
+        if name in learn and "prior" not in learn:
+            raise ValueError(f"{name!r} corrects the learned prior, so learn 'prior' too")
 
 
 def _kind(posterior: str) -> type[Layer]:

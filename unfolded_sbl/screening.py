@@ -87,7 +87,7 @@ def _without_faint_columns(batch: Batch, solver: Solver) -> Iterator[tuple[Tenso
     yield torch.arange(len(noise)), whole | {"x": whole["x"].masked_fill(idle, 0)}
 
     rows = (idle == faint).flatten(1).all(1).nonzero()[:, 0]
-    if len(rows) and batch.structure.groups is None and batch.structure.layout is None:
+    if len(rows) and not batch.structure.tells_entries_apart:
         operator = _reduced(batch, "columns", lambda A: A[:, ~faint])
         fields = _without_repeats(batch.select(rows)._replace(operator=operator), solver)
         yield rows, {name: _with_zeros(name, fields, ~faint) for name in fields}

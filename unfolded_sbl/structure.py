@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_sbl.examples import Examples
 from unfolded_sbl.operators import Layout
 from unfolded_sbl.tensors import ArrayLike
 
@@ -17,6 +18,7 @@ class Structure(NamedTuple):
     groups: Tensor | None = None  # (N,): each entry's group, numbered from 0
     positive: bool = False
     layout: Layout | None = None  # where the entries lie, if neighbours may be alike
+    examples: Examples | None = None  # what the signals that a network was trained on share
 
     @classmethod
     def of(
@@ -28,6 +30,8 @@ class Structure(NamedTuple):
         positive: bool = False,
     ) -> "Structure":
         """Check the user's arguments against an x of N entries."""
+        if isinstance(grid, dict):  # sub-bands, as `settings` writes them
+            grid = Layout(tuple(map(tuple, grid["bands"])), tuple(grid["parents"]))
         layout = grid if grid is None or isinstance(grid, Layout) else Layout.of(grid)
         if layout is not None and layout.size != N:
             raise ValueError(f"grid is {grid}, of {layout.size} entries, but A has {N} columns")
@@ -35,21 +39,31 @@ class Structure(NamedTuple):
 
     def settings(self) -> dict[str, Any]:
         """The arguments of `of` that differ from their defaults, as JSON can hold them."""
+        layout = self.layout
         given = {
-            "grid": self.layout and list(self.layout.bands[0]),
+            "grid": layout and (layout._asdict() if layout.bands[1:] else list(layout.bands[0])),
             "groups": None if self.groups is None else self.groups.tolist(),
             "positive": self.positive,
         }
         return {name: value for name, value in given.items() if value}
 
     def require_size(self, N: int) -> None:
+        if self.examples is not None and len(self.examples.power) != N:
+            raise ValueError(
+                f"these weights were trained on signals of {len(self.examples.power)} entries, and "
+                f"serve no other size, but A has {N} columns; train again on signals of that size"
+            )
         own = len(self.groups) if self.groups is not None else self.layout and self.layout.size
         if own not in (None, N):
             raise ValueError(f"the network's grid or groups are for {own} entries, but A has {N}")
 
     @property
     def is_plain(self) -> bool:
-        return self.groups is None and not self.positive and self.layout is None
+        return not (self.positive or self.tells_entries_apart)
+
+    @property
+    def tells_entries_apart(self) -> bool:
+        return not (self.groups is None and self.layout is None and self.examples is None)
 
     @property
     def group_size(self) -> float:

@@ -12,7 +12,7 @@ SECTIONS = ("seed_everything", "model", "data", "trainer")
 # Through these settings Lightning would import and call any Python class that a file names.
 CLASS_SETTINGS = ("accelerator", "callbacks", "logger", "plugins", "profiler", "strategy")
 # Where digits may stand around a colon: in a path, or in a duration.
-FREE_TEXT = ("matrix", "start_from", "default_root_dir", "max_time")
+FREE_TEXT = ("matrix", "signals", "start_from", "default_root_dir", "max_time")
 NUMBER = re.compile(r"[-+]?(inf|infinity|(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)$", re.IGNORECASE)
 
 

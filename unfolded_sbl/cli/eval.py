@@ -23,6 +23,7 @@ from unfolded_sbl.training.folders import (
     new_folder,
     run_of,
 )
+from unfolded_sbl.training.signals import OwnSignals
 
 
 def main(argv: list[str]) -> None:
@@ -35,7 +36,8 @@ def main(argv: list[str]) -> None:
     check_output(root / "comparison.json", [".json"])
 
     scenario = _scenario(args, run)
-    trials = _trials(args, scenario)
+    held_back = _held_back(args, run)
+    trials = _trials(args, scenario, held_back)
     operator = trials[0].operator
     if checkpoint is not None:
         net, name = UnfoldedSBL.load(checkpoint, operator), str(checkpoint)
@@ -44,7 +46,10 @@ def main(argv: list[str]) -> None:
     else:
         net = UnfoldedSBL(operator, args.layers or 16, learn=(), normalize=not args.no_normalize)
         name = "The exact algorithm"
-    title = f"{name} on {scenario.describe_matrix()}:\n{_describe_signals(args, scenario, trials)}"
+    source = f"held back from {held_back}" if held_back else args.signals
+    title = (
+        f"{name} on {scenario.describe_matrix()}:\n{_describe_signals(source, scenario, trials)}"
+    )
     print(title, end="\n\n", flush=True)
 
     scores = {LEARNED: score_network(net, trials)} if net.learn else {}
@@ -69,11 +74,23 @@ def _scenario(args: argparse.Namespace, run: Path | None) -> Scenario:
     return Scenario(**{k: v for k, v in (trained | given).items() if k in names and v is not None})
 
 
-def _trials(args: argparse.Namespace, scenario: Scenario) -> list[Trial]:
+def _held_back(args: argparse.Namespace, run: Path | None) -> str | None:
+    """The file of signals that the run was trained on, unless the flags ask for others."""
+    config = read_config(run / CONFIG) if run else {}
+    spec = config.get("data", {}).get("signals")
+    if not (run and spec) or args.signals or args.signal or args.density or args.family in MIXES:
+        return None
+    return find_input(spec, run, config.get("trainer", {}).get("default_root_dir"))
+
+
+def _trials(args: argparse.Namespace, scenario: Scenario, held_back: str | None) -> list[Trial]:
     streams = [random_stream(args.seed, "test", i) for i in range(args.batches)]
-    if args.signals is None:
+    if args.signals is None and held_back is None:
         return [scenario.draw(rng, args.batch_size) for rng in streams]
     operator = scenario.draw_operator(streams[0])
+    if held_back is not None:
+        own = OwnSignals(held_back, operator.shape[1])
+        return [scenario.measure(streams[0], operator, own.validation(len(own.held_back)))]
     x = as_tensor(read_samples(args.signals, operator.shape[1], args.layout), args.signals)
     x = x.reshape(-1, operator.shape[1])
     require_finite(x, args.signals)
@@ -85,12 +102,12 @@ def _trials(args: argparse.Namespace, scenario: Scenario) -> list[Trial]:
     return [scenario.measure(streams[0], operator, part) for part in parts]
 
 
-def _describe_signals(args: argparse.Namespace, scenario: Scenario, trials: list[Trial]) -> str:
+def _describe_signals(source: str | None, scenario: Scenario, trials: list[Trial]) -> str:
     count = f"{sum(trial.noise_variance.numel() for trial in trials)} signals"
     if scenario.family in MIXES:
         return count
-    source = f"{scenario.signal}, density {scenario.density}"
-    return f"{count} ({args.signals or source}) at an SNR of {scenario.snr} dB"
+    source = source or f"{scenario.signal}, density {scenario.density}"
+    return f"{count} ({source}) at an SNR of {scenario.snr} dB"
 
 
 def _require_consistent(args: argparse.Namespace) -> None:

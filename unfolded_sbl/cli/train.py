@@ -190,7 +190,8 @@ def _checkpoint_to_resume(run: str | None) -> Path | None:
 
 def _input_files(config: Namespace) -> list[str]:
     """The settings that name a file."""
-    return [k for k in ("data.matrix", "model.start_from") if config[k] not in (None, "pretrained")]
+    keys = ("data.matrix", "data.signals", "model.start_from")
+    return [k for k in keys if config[k] not in (None, "pretrained")]
 
 
 def _steps_done(checkpoint: Path) -> int:

@@ -16,7 +16,7 @@ class Advice(NamedTuple):
 
     factor: Tensor  # (B, 1, 8)
     shift: Tensor  # (B, N, 8)
-    guess: Tensor  # (B, L, N), the prior mean of x over its prior deviation
+    guess: Tensor | None = None  # (B, L, N), the prior mean of x over its prior deviation
 
 
 class Prior(Controlled):
@@ -74,7 +74,8 @@ class Prior(Controlled):
         else:
             tau_x = tau_q * onsager.exp() * slope.mean(-1, keepdim=True)
         x = q * shrink
-        if advice is not None:  # √(shrink·(1 − shrink)·τq) is (1 − shrink) prior deviations
+        if advice is not None and advice.guess is not None:
+            # √(shrink·(1 − shrink)·τq), which is 1 − shrink times the prior's deviation.
             x = x + advice.guess * (tau_q.sqrt() / 2 / (log_odds.clamp(-40, 40) / 2).cosh())
         return x, tau_q * spread.exp() * slope, tau_x + problem.floor
 

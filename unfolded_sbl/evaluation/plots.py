@@ -7,9 +7,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from unfolded_sbl.evaluation.scores import CONVERGED, LEARNED, ORACLE, UNTRAINED, Score
+from unfolded_sbl.evaluation.scores import (
+    CONVERGED,
+    LEARNED,
+    ORACLE,
+    PRETRAINED,
+    START,
+    UNTRAINED,
+    Score,
+)
 
 COLOURS = {LEARNED: "#0072b2", UNTRAINED: "#e69f00", CONVERGED: "#009e73", ORACLE: "#222222"}
+COLOURS |= dict.fromkeys((PRETRAINED, START), "#cc79a7")
 
 
 def signal_figure(signal: Tensor, estimate: Tensor, method: str) -> Figure:

@@ -18,9 +18,10 @@ from unfolded_sbl.synthetic import FAMILIES, SIGNALS, Samples, make_matrix, make
 from unfolded_sbl.synthetic.coherent_mix import draw_coherent_mix
 from unfolded_sbl.synthetic.mix import draw_mix
 from unfolded_sbl.synthetic.signals import BETWEEN_ENTRIES
+from unfolded_sbl.synthetic.structured_mix import draw_structured_mix
 from unfolded_sbl.tensors import abs2, safe_norm
 
-MIX, COHERENT_MIX = MIXES = ("mix", "coherent_mix")
+MIX, COHERENT_MIX, STRUCTURED_MIX = MIXES = ("mix", "coherent_mix", "structured_mix")
 TYPICAL_MIX_LENGTH = 256  # of a signal, which turns a batch size into a number of entries
 KNOWN_NOISE_SHARE = 0.1  # of the mix's batches
 
@@ -72,8 +73,8 @@ class Scenario:
 
     Args:
         family: iid, ill_conditioned, correlated, nonzero_mean, low_rank, signs, partial_dct, blur,
-            blur_2d, wavelet, array, thinned_array, dipoles or spectra; or mix or coherent_mix,
-            which draw all of the settings below by themselves.
+            blur_2d, wavelet, array, thinned_array, dipoles or spectra; or mix, coherent_mix or
+            structured_mix, which draw all of the settings below by themselves.
         parameter: The family's own, such as κ, c, μ, R/N or a width.
         shape: M and N.
         matrix: A file with your own matrix, in place of family, parameter and shape.
@@ -128,16 +129,27 @@ class Scenario:
             trial = Trial.of(_single(samples.A), samples, bool(rng.random() < KNOWN_NOISE_SHARE))
             predicts = None if predicts is None else predicts.to(trial.y.dtype)
             return trial._replace(structure=structure, predicts=predicts)
+        if self.family == STRUCTURED_MIX:
+            samples, structure = draw_structured_mix(rng, size * TYPICAL_MIX_LENGTH)
+            trial = Trial.of(_single(samples.A), samples, bool(rng.random() < KNOWN_NOISE_SHARE))
+            return trial._replace(structure=structure)
         operator = operator or self.draw_operator(rng)
         density = _draw(rng, self.density, size)
         x = make_signals(rng, (size, 1, self.shape[1]), density, self.signal, self.complex)
         predicts = operator.matrix() if self.signal in BETWEEN_ENTRIES else None
         return self.measure(rng, operator, x)._replace(predicts=predicts)
 
-    def measure(self, rng: np.random.Generator, operator: Operator, x: Tensor) -> Trial:
+    def measure(
+        self,
+        rng: np.random.Generator,
+        operator: Operator,
+        x: Tensor,
+        structure: Structure | None = None,
+    ) -> Trial:
         """Noisy measurements of the signals `x (B, L, N)`."""
         snr = _draw(rng, self.snr, len(x))
-        return Trial.of(operator, measure(rng, operator.matrix().cpu(), x, snr))
+        trial = Trial.of(operator, measure(rng, operator.matrix().cpu(), x, snr))
+        return trial._replace(structure=structure or Structure())
 
     def describe_matrix(self) -> str:
         if self.family in MIXES:

@@ -20,6 +20,7 @@ from unfolded_sbl.solvers import utamp_sbl
 from unfolded_sbl.tensors import in_double
 
 LEARNED, UNTRAINED, CONVERGED, ORACLE = "learned", "untrained", "converged", "oracle"
+PRETRAINED, START = "pretrained", "start"  # what training began from: the package's, or a file
 CONVERGED_LAYERS = 100  # of MacKay's update, which has no stop rule here
 
 
@@ -48,6 +49,8 @@ def estimate_of(state: State, problem: Problem) -> Tensor:
 
 
 def score_network(net: UnfoldedSBL, trials: Sequence[Trial]) -> Score:
+    if net.structure.examples is not None:
+        trials = [trial._replace(structure=net.structure) for trial in trials]
     score, errors = _score(lambda trial: net.solve(trial.batch()), trials), []
     with torch.no_grad(), watch_learned_values(net) as learned_values:
         for trial in trials:

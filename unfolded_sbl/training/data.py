@@ -4,13 +4,16 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset
 
 from unfolded_sbl.evaluation.scenario import MIXES, Scenario, Trial
 from unfolded_sbl.operators import Operator
+from unfolded_sbl.structure import Structure
 from unfolded_sbl.synthetic import random_stream
+from unfolded_sbl.training.signals import OwnSignals
 
 STEPS_PER_MATRIX = 8  # since factorising one can cost more than a step
 
@@ -18,7 +21,15 @@ STEPS_PER_MATRIX = 8  # since factorising one can cost more than a step
 class TrainingBatches(Dataset[Trial]):
     """Batch number `step` of one rank, whichever worker is asked for it."""
 
-    def __init__(self, scenario: Scenario, batch_size: int, seed: int, rank: int) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        batch_size: int,
+        seed: int,
+        rank: int,
+        own: OwnSignals | None = None,
+    ) -> None:
+        self.own = own
         self.scenario, self.batch_size, self.seed, self.rank = scenario, batch_size, seed, rank
         self._latest: dict[int, Operator] = {}
 
@@ -26,7 +37,10 @@ class TrainingBatches(Dataset[Trial]):
         rng = random_stream(self.seed, "train", step, self.rank)
         mixed = self.scenario.family in MIXES
         operator = None if mixed else self._operator(step // STEPS_PER_MATRIX)
-        return self.scenario.draw(rng, self.batch_size, operator)
+        if self.own is None or operator is None:
+            return self.scenario.draw(rng, self.batch_size, operator)
+        x, examples = self.own.draw(rng, self.batch_size)
+        return self.scenario.measure(rng, operator, x, Structure(examples=examples))
 
     def _operator(self, number: int) -> Operator:
         if number not in self._latest:
@@ -50,6 +64,7 @@ class Problems(Scenario, LightningDataModule):
     """The problems to train on.
 
     Args:
+        signals: A file of your own x, in place of signal and density.
         batch_size: Signals in a step, for each process.
         validation_batches: Each has a matrix of its own.
         workers: Processes that prepare batches. They change no result.
@@ -60,6 +75,7 @@ class Problems(Scenario, LightningDataModule):
     validation_batches: int = 8
     workers: int = 0
     seed: int = 0
+    signals: str | None = None
 
     def __post_init__(self) -> None:
         LightningDataModule.__init__(self)
@@ -68,17 +84,34 @@ class Problems(Scenario, LightningDataModule):
         for name, least in minima.items():
             if getattr(self, name) < least:
                 raise ValueError(f"{name} must be at least {least}, not {getattr(self, name)}")
+        if self.signals is not None and self.family in MIXES:
+            raise ValueError("the mix draws its own signals; give signals or the mix")
+        self.own_signals = None if self.signals is None else OwnSignals(self.signals, self.shape[1])
 
     @cached_property
     def validation(self) -> list[Trial]:
         streams = (
             random_stream(self.seed, "validation", i) for i in range(self.validation_batches)
         )
-        return [self.draw(rng, self.batch_size) for rng in streams]
+        if (own := self.own_signals) is None:
+            return [self.draw(rng, self.batch_size) for rng in streams]
+        parts = own.validation(self.validation_batches * self.batch_size).split(self.batch_size)
+        return [
+            self.measure(rng, self.draw_operator(rng), x, Structure(examples=own.examples))
+            for rng, x in zip(streams, parts)
+        ]
 
     def train_dataloader(self) -> DataLoader[Trial]:
         assert self.trainer is not None
         scenario = Scenario(**{f.name: getattr(self, f.name) for f in fields(Scenario)})
-        batches = TrainingBatches(scenario, self.batch_size, self.seed, self.trainer.global_rank)
+        rank = self.trainer.global_rank
+        batches = TrainingBatches(scenario, self.batch_size, self.seed, rank, self.own_signals)
         steps = StepsAhead(self.trainer)
-        return DataLoader(batches, batch_size=None, sampler=steps, num_workers=self.workers)
+        return DataLoader(
+            batches, None, sampler=steps, num_workers=self.workers, collate_fn=_as_it_is
+        )
+
+
+def _as_it_is(trial: Any) -> Trial:
+    """torch's default would turn the tuples of a layout into lists."""
+    return trial

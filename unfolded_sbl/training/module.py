@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -12,10 +13,12 @@ from torch.optim import Optimizer
 from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.evaluation.scenario import Trial
 from unfolded_sbl.evaluation.scores import decibels, estimate_of
+from unfolded_sbl.examples import Examples
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.problem import Problem, State
 from unfolded_sbl.tensors import dtype_of
 from unfolded_sbl.training.loss import FULL_WEIGHT_FROM, mean_towards_worst, signal_losses
+from unfolded_sbl.weights import Weights
 
 WARM_UP = 0.1  # of the steps
 BLOWN_UP = 20.0  # the validation loss of a signal whose estimate is not finite
@@ -36,6 +39,8 @@ class Learner(LightningModule):
         posterior: utamp, the paper's and the default, or cholesky, for coherent matrices.
         prune: With cholesky, entries this far below the mean are dropped, which saves time.
         full_weight_from: The layer from which `early_weight` is spread evenly.
+        add: One more correction for start_from: examples, or neighbours.
+        freeze: Train only what is added.
     """
 
     def __init__(
@@ -49,6 +54,8 @@ class Learner(LightningModule):
         posterior: str | None = None,
         prune: float | None = None,
         full_weight_from: int = FULL_WEIGHT_FROM,
+        add: str | None = None,
+        freeze: bool = False,
     ) -> None:
         super().__init__()
         if not 0 < learning_rate < math.inf:
@@ -68,6 +75,16 @@ class Learner(LightningModule):
             self.net = UnfoldedSBL(ANY_MATRIX, num_layers, learn, **given)
         else:
             self.net = _load(start_from, num_layers, learn, given)
+        # The weights as they were given, which the comparison shows too. In a list, so that
+        # they are neither trained nor saved.
+        self.start_from, self.given = start_from, [deepcopy(self.net)]
+        if add is not None and add not in self.net.learn:
+            self.net.add_correction(add)
+        if freeze:
+            if add is None:
+                raise ValueError("freeze leaves nothing to train; name a correction in add")
+            for name, parameter in self.net.layers.named_parameters():
+                parameter.requires_grad_(f".{add}." in name)
         self.net.float()
         if not self.net.learn:
             raise ValueError("learn is empty, so there is nothing to train")
@@ -79,6 +96,13 @@ class Learner(LightningModule):
         # large gradient of a signal that diverges is what keeps them short enough.
         self.average = torch.mean if controllers else mean_towards_worst
         self.gradient_limit = 1.0 if controllers else 20.0
+
+    def setup(self, stage: str) -> None:
+        if "examples" in self.net.learn:
+            own = self.trainer.datamodule.own_signals  # type: ignore[attr-defined]
+            if own is None:
+                raise ValueError("this network learns from your signals; give --data.signals FILE")
+            self.net.structure = self.net.structure._replace(examples=own.examples)
 
     def training_step(self, trial: Trial) -> Tensor:
         loss = self.average(self._run(trial)[0])
@@ -142,7 +166,8 @@ def _load(
             ANY_MATRIX, num_layers, posterior=given.get("posterior", "utamp")
         )
     else:
-        net = UnfoldedSBL.load(source, ANY_MATRIX)
+        examples = Examples.take_from(Weights.read(source).tensors)
+        net = UnfoldedSBL.load(source, examples.power[None] + 1 if examples else ANY_MATRIX)
     if num_layers not in range(1, len(net.layers) + 1):
         raise ValueError(f"num_layers is {num_layers}, but {source} has {len(net.layers)} layers")
     if set(net.learn if learn is None else learn) != set(net.learn):

@@ -12,7 +12,13 @@ from tqdm import tqdm
 
 from unfolded_sbl.evaluation.board import BY_STEP, Board
 from unfolded_sbl.evaluation.scenario import Trial
-from unfolded_sbl.evaluation.scores import LEARNED, score_network, score_references
+from unfolded_sbl.evaluation.scores import (
+    LEARNED,
+    PRETRAINED,
+    START,
+    score_network,
+    score_references,
+)
 from unfolded_sbl.io import atomic_path
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.training.data import Problems
@@ -69,6 +75,10 @@ class Record(Callback):
         if trainer.is_global_zero:
             print(f"Training on {self.data.describe_matrix()}, into {self.folder}", flush=True)
             self.references = score_references(pl_module.net, self.trials)
+            if pl_module.start_from is not None:
+                name = PRETRAINED if pl_module.start_from == PRETRAINED else START
+                start = pl_module.given[0].to(pl_module.device)
+                self.references = {name: score_network(start, self.trials), **self.references}
         self.bar = tqdm(
             initial=trainer.global_step,
             total=trainer.max_steps,
@@ -90,7 +100,7 @@ class Record(Callback):
         self._validate(trainer, pl_module)
         self.bar.close()
         if trainer.is_global_zero:
-            best = UnfoldedSBL.load(self.folder / BEST_WEIGHTS, pl_module.net.operator)
+            best = UnfoldedSBL.load(self.folder / BEST_WEIGHTS, self.trials[0].operator)
             self.scores = {LEARNED: score_network(best, self.trials), **self.references}
             if trainer.global_step >= trainer.max_steps:  # else the resumed run draws them
                 self.board.add_comparison(self.scores, self.trials[0].x[0, 0])
