@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-from field import channels, directions, genotypes, imaging
+from field import channels, directions, genotypes, imaging, signals
 from field.common import Row
 
 import unfolded_sbl as usbl
@@ -26,6 +26,13 @@ PROBLEMS: dict[str, tuple[Callable[..., Iterator[Row]], list[str]]] = {
     "slice": (imaging.slice_rows, []),
     "coils": (imaging.coil_rows, ["mri-coils/cartesian_ksp.npy"]),
     "seismic": (imaging.seismic_rows, ["seismic-gather/mobil.npy"]),
+    "ecg": (signals.ecg_rows, []),
+    "photographs": (signals.photograph_rows, []),
+    "mimo": (
+        signals.mimo_rows,
+        [f"mimo-channels/H_16x64_MIMO_CDL_{model}_ULA_test.mat" for model in "ABD"],
+    ),
+    "spectra": (signals.spectra_rows, ["mineral-spectra/EE.mat", "mineral-spectra/XT.mat"]),
 }
 
 

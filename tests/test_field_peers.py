@@ -41,3 +41,9 @@ def test_lmmse_on_orthogonal_pilots_is_a_wiener_gain_on_each_tap(benchmark_modul
     x = np.array([1, 2j, -1, 3])
     estimate = benchmark_module("field.channels").lmmse(profile, 0.4, A, A @ x)
     assert estimate == pytest.approx(x * profile / (profile + 0.4 / 4))
+
+
+def test_both_lassos_on_orthonormal_columns_are_soft_thresholds(benchmark_module):
+    signals, y = benchmark_module("field.signals"), np.array([[3.0, -2, 0.2, -0.1]])
+    assert signals.non_negative_lasso(np.eye(4), y, 0.5)[0] == pytest.approx([2.5, 0, 0, 0])
+    assert signals.fista(np.eye(4), y, 0.5 / y.std())[0] == pytest.approx([2.5, -1.5, 0, 0])
