@@ -10,6 +10,8 @@ from unfolded_sbl.corrections.scalars import bounded
 from unfolded_sbl.priors.mackay import ENTRY_MEMORY, TINY, ExactState, Update
 from unfolded_sbl.problem import MEMORY, energy
 
+CACHED_ENTRIES = 2**13  # that go through the controller at once
+
 # The constants in the features only bring each to about ±2. Saved weights depend on them.
 
 
@@ -82,7 +84,10 @@ class EntryPrior(Controlled):
             torch.full_like(d, float(state.problem.structure.positive)),
         ]
         shared = step.memory.expand(-1, d.shape[-1], -1)
-        outputs = self.outputs([torch.cat(features, 1).mT, state.notes[..., 3:], shared])
+        inputs = [torch.cat(features, 1).mT, state.notes[..., 3:], shared]
+        size = len(d) if torch.is_grad_enabled() else CACHED_ENTRIES // d.shape[-1]
+        chunks = zip(*(part.split(max(size, 1)) for part in inputs))
+        outputs = torch.cat([self.outputs(list(chunk)) for chunk in chunks])
         variance, odds, gain, memory = outputs.split([1, 1, 1, ENTRY_MEMORY], -1)
         g_step = step.g + gain.mT
         notes = torch.cat([variance, odds, bounded(g_step.mT, 6) / 2, memory], -1)

@@ -15,13 +15,13 @@ from torch.nn.functional import pad
 
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.problem import energy
-from unfolded_sbl.tensors import abs2, is_concrete
+from unfolded_sbl.tensors import abs2, in_double, is_concrete
 
 # The first layers of one sample take min(M, N)²·max(M, N) operations, and a few copies of A.
 MAX_WORK = 1e10
 MAX_ENTRIES = 5e7
 # σ² is kept above this share of Σg, so that C stays positive definite in spite of rounding.
-LOADING = 1e-14
+LOADING = 4e-15
 CACHED_ENTRIES = 2**18  # of the columns that are gathered at once
 
 
@@ -82,14 +82,16 @@ def flat_posterior(system: System, g: Tensor, noise: Tensor) -> Posterior:
 
 def outsiders(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """aᴴC⁻¹y `(B, L, N)` and aᴴC⁻¹a `(B, 1, N)` of every column, the dead ones too."""
+    g, noise = _loaded(system, g, noise)
     deviation = g.sqrt().mT
     X, cross = system.columns(entries[:, 0]) * deviation, system.gram(entries[:, 0])
-    noise = noise.maximum(LOADING * g.sum(-1, keepdim=True))
     identity = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
     root = solve_triangular(cholesky_ex(X @ X.mH + noise * identity).L, identity, upper=False)
     residual = system.r - system.r @ X.mH @ root.mH @ root @ X
     remainder = system.energies - column_energy((root * deviation.mT) @ cross)
-    return system.correlate(residual) / noise, remainder.clamp_(min=LOADING) / noise
+    return in_double(system.correlate(residual) / noise), in_double(
+        remainder.clamp_(min=LOADING) / noise
+    )
 
 
 def column_energy(values: Tensor) -> Tensor:
@@ -100,12 +102,19 @@ def column_energy(values: Tensor) -> Tensor:
     return parts[..., 0] + parts[..., 1]
 
 
+def _loaded(system: System, g: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """In the system's precision, and with enough noise to keep C positive definite in it."""
+    real = system.r.real.dtype
+    least = LOADING * torch.finfo(real).eps / torch.finfo(torch.float64).eps * g.sum(-1, True)
+    return g.to(real), noise.maximum(least).to(real)
+
+
 def _solve(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> Posterior:
     # In units of the prior's deviation, where the prior is the identity.
+    g, noise = _loaded(system, g, noise)
     deviation = (g + (g == 0)).sqrt() * (g != 0)
     X, r = system.columns(entries[:, 0]) * deviation.mT, system.r
     n, K = X.shape[-2:]
-    noise = noise.maximum(LOADING * g.sum(-1, keepdim=True))
     identity = torch.eye(min(n, K), dtype=X.dtype, device=X.device)
     if n > K:
         factor = cholesky_ex(X.mH @ X + noise * identity).L
@@ -122,7 +131,7 @@ def _solve(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> Posteri
         d = small_d.where(undetermined > 0.5, 1 - undetermined)
     log_det = (abs2(factor.detach().diagonal(0, 1, 2)[:, None]) / noise).log().sum(-1, keepdim=True)
     misfit = energy(r - mean @ X) + system.outside
-    return Posterior(deviation * mean, d, undetermined, misfit, log_det)
+    return Posterior(*map(in_double, (deviation * mean, d, undetermined, misfit, log_det)))
 
 
 def chunks(counts: Tensor, length: int) -> Iterator[tuple[Tensor, int]]:

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.operators.dense import DenseTransform
-from unfolded_sbl.problem import Problem
-from unfolded_sbl.tensors import abs2, in_double, is_concrete
+from unfolded_sbl.problem import Problem, energy
+from unfolded_sbl.tensors import abs2, dtype_of, in_double, is_concrete
 
+FAINT_ROW = 1e-2  # of the mean eigenvalue
 GRAM_ENTRIES = 2**25  # the most of ΦᴴΦ that is kept; only the rows in use take memory
 
 
@@ -54,6 +55,15 @@ class System(NamedTuple):
     def narrowed(self, entries: Tensor) -> "System":
         """With only each sample's `entries (B, n)`."""
         return self._on(self.columns(entries), self.r, self.outside, self.rows)
+
+    def rough(self) -> "System":
+        """In single precision, with only the rows that count while much of y passes for noise."""
+        spectrum = abs2(self.atoms).sum(1)
+        typical = (spectrum.sum(-1, keepdim=True) - spectrum.amax(-1, keepdim=True)) / self.rows
+        kept = (spectrum >= FAINT_ROW * typical).any(0) | (len(self.atoms) > 1)
+        single = dtype_of(torch.float32, self.r.is_complex())
+        atoms, r = (part[..., kept].to(single).contiguous() for part in (self.atoms, self.r))
+        return self._on(atoms, r, self.outside + energy(self.r[..., ~kept]), self.rows)
 
     def columns(self, entries: Tensor) -> Tensor:
         """The columns of Φ at `entries (B, n)`, as rows: `(B, n, K)`."""

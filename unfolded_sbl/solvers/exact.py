@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch, overwritten
+from unfolded_sbl.batch import Batch
 from unfolded_sbl.operators import Dense
-from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors import mackay
 from unfolded_sbl.priors.mackay import ExactState
 from unfolded_sbl.problem import Problem, power
@@ -22,33 +21,13 @@ from unfolded_sbl.uncertainty import covering
 
 LAYERS = 16
 LAYERS_BEFORE_A_SEARCH = 8
+
+ROUGH_LAYERS = 5  # on a long x, where they take most of the time
 UNLIKELY = 0.1  # the probability below which the layers' entry is zero
 
 
 def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     """The answer in the user's units. `guess (B, N)` marks entries that another solver found."""
-    (M, N), L = tile.operator.shape, tile.y.shape[1]
-    if not (guess is None and tile.structure.is_plain and L == 1 and is_long(N) and N > 8 * M):
-        return _by_layers(tile, guess, max_sources)
-    # With so many columns one layer costs more than the search, which settles most samples.
-    result, sure = _by_search_alone(tile, max_sources)
-    if len(rows := (~sure).nonzero()[:, 0]):
-        again = _by_layers(tile.select(rows), result.x[rows, 0] != 0, max_sources)
-        result = overwritten(result, rows, again)
-    return result
-
-
-def _by_search_alone(tile: Batch, max_sources: int | None) -> tuple[Result, Tensor]:
-    problem = Problem.of(_in_double(tile), normalize=True)
-    model = Model.of(problem, System.of(problem), torch.finfo(tile.y.dtype).eps, max_sources)
-    belief = search(model, [torch.zeros_like(model.correlation[:, 0], dtype=torch.bool)])
-    _, is_dense = choice.final_answer(problem, model, belief.best, belief.record, tile.redundant)
-    stage = torch.full_like(is_dense, Stage.SUPPORT_SEARCH, dtype=torch.int64)
-    sure = (belief.confidence > choice.STANDS_OUT) & ~is_dense & belief.best.x.flatten(1).any(1)
-    return _result(tile, problem, belief.best, stage, 0), sure.to(tile.y.device)
-
-
-def _by_layers(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     problem, snapshots = _condensed(Problem.of(_in_double(tile), normalize=True))
     searched = problem.structure.is_plain
     state, layers = _run_layers(problem, searched, max_sources)
@@ -78,8 +57,10 @@ def _run_layers(
     """The last state, and the number of layers."""
     layers = shipped("cholesky", problem).layers[: LAYERS_BEFORE_A_SEARCH if searched else LAYERS]
     state = layers[0].start(problem)
-    for layer in layers:
-        state = layer(state, problem)
+    whole = state.system
+    rough = whole.rough() if searched and is_long(problem.transform.shape[1]) else whole
+    for index, layer in enumerate(layers):
+        state = layer(state._replace(system=rough if index < ROUGH_LAYERS else whole), problem)
     if searched or max_sources is None:
         return state, len(layers)
     # A few at a time, so that those who stay take over the work, and the noise takes the rest.

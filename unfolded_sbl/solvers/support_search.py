@@ -1,7 +1,7 @@
 """Which supports to try, and for how long: the search goes on only where there is doubt."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ SURE = 0.75  # the probability from which a peak leaves no doubt
 SHORT_WALK = 8  # steps, enough to meet the best support's rivals
 # On a long x the walks keep to the columns that are the likeliest to take part.
 POOL = 192
-POOL_PATIENCE = 40
+POOL_PATIENCE = 20
 POOLED_SUPPORT = 32  # the largest that leaves room in the pool
 
 
@@ -39,57 +39,44 @@ def is_long(N: int) -> bool:
 @torch.inference_mode()
 def search(model: Model, guesses: list[Tensor]) -> Belief:
     """From some guesses at the support, each a mask `(B, N)`."""
-    small = torch.stack(guesses).sum(-1).amax(0) <= POOLED_SUPPORT
-    pooled, parts, order = small & is_long(model.correlation.shape[-1]), [], []
-    for chosen, method in ((pooled, _search_a_pool), (~pooled, _search_all)):
-        if len(rows := chosen.nonzero()[:, 0]):
-            walker = Walker(model.select(rows))
-            parts.append(method(walker, [guess[rows] for guess in guesses]))
-            order.append(rows)
-    back = torch.cat(order).argsort()
+    walker = Walker(model)
+    peaks = [walker.climb(walker.support_of(guess)) for guess in guesses]
+    survey, size = walker.survey(), (walker.best != EMPTY).sum(-1)
+    doubt = (survey.inflation > INFLATION) | (survey.log_share < math.log(SURE))
+    doubt |= (walker.mask_of(walker.best) != guesses[0]).any(-1)
+    pooled = doubt & (size <= POOLED_SUPPORT) & is_long(walker.N)
 
-    def joined(fields: tuple[Tensor, ...]) -> Tensor:
-        return torch.cat(fields)[back]
-
-    best, mean, *rest = zip(*parts)
-    both = (Estimate(*map(joined, zip(*each))) for each in (best, mean))
-    return Belief(*both, *map(joined, rest))  # type: ignore[arg-type]
-
-
-def _search_all(walker: Walker, guesses: list[Tensor]) -> Belief:
-    _explore(walker, [walker.support_of(guess) for guess in guesses])
-    return _belief(walker)
+    _explore(walker, peaks[0], doubt & ~pooled)
+    belief = _belief(walker, ~pooled)
+    if not pooled.any():
+        return belief
+    rows = pooled.nonzero()[:, 0]
+    again = _search_a_pool(model.select(rows), [p[rows] for p, _ in peaks], survey.unseen[rows])
+    return _put(belief, rows, again)
 
 
-def _search_a_pool(whole: Walker, guesses: list[Tensor]) -> Belief:
-    """Twice, since the first pool is chosen around supports that may be far off."""
-    uphill = torch.ones_like(whole.record, dtype=torch.int64)
-    starts = [whole.support_of(guess) for guess in guesses]
-    for is_first in (True, False):
-        peaks = [whole.walk(start, uphill, POOLED_SUPPORT)[0] for start in starts]
-        taken = torch.stack([whole.mask_of(peak) for peak in peaks]).any(0)
-        promise = torch.stack([whole.promise(peak) for peak in peaks]).amax(0)
-        pool = promise.masked_fill(taken, math.inf).topk(POOL).indices
-        walker = Walker(whole.model.narrowed(pool))
-        inside = [walker.support_of(whole.mask_of(peak).gather(1, pool)) for peak in peaks]
-        _explore(
-            walker,
-            inside,
-            POOL_PATIENCE if is_first else POOL_PATIENCE // 2,
-            is_first and len(inside) > 1,
-        )
-        starts = [pool.gather(1, walker.best.clamp(min=0)).where(walker.best != EMPTY, EMPTY)]
-    best, mean, *rest = _belief(walker)
-    whole.best[:] = EMPTY
-    whole.best[:, : starts[0].shape[1]] = starts[0]
-    unseen = whole.survey().unseen
+def _put(old: Any, rows: Tensor, new: Any) -> Any:
+    if isinstance(old, Tensor):
+        return old.index_put_((rows,), new)
+    return type(old)(*(_put(ours, rows, theirs) for ours, theirs in zip(old, new)))
+
+
+def _search_a_pool(model: Model, peaks: list[Tensor], unseen: Tensor) -> Belief:
+    whole = Walker(model)
+    taken = torch.stack([whole.mask_of(peak) for peak in peaks])
+    promise = torch.stack([whole.promise(peak) for peak in peaks]).amax(0)
+    pool = promise.masked_fill(taken.any(0), math.inf).topk(POOL).indices
+    walker, everyone = Walker(model.narrowed(pool)), taken.new_ones(len(pool))
+    first, *_ = [walker.climb(walker.support_of(mask.gather(1, pool))) for mask in taken]
+    _explore(walker, first, everyone, POOL_PATIENCE)
+    best, mean, *rest = _belief(walker, everyone)
 
     def widened(estimate: Estimate) -> Estimate:
         def spread(values: Tensor, elsewhere: Tensor) -> Tensor:
             return elsewhere.scatter(-1, pool[:, None].expand_as(values), values)
 
         return estimate._replace(
-            x=spread(estimate.x, torch.zeros_like(whole.model.correlation)),
+            x=spread(estimate.x, torch.zeros_like(model.correlation)),
             variance=spread(estimate.variance, unseen),
             probability=spread(estimate.probability, torch.zeros_like(unseen)),
         )
@@ -98,19 +85,16 @@ def _search_a_pool(whole: Walker, guesses: list[Tensor]) -> Belief:
 
 
 def _explore(
-    walker: Walker, starts: list[Tensor], least: int = SHORT_WALK, afresh: bool = True
+    walker: Walker, peak: tuple[Tensor, Tensor], doubt: Tensor, least: int = SHORT_WALK
 ) -> None:
-    """Climb from each start. Where in doubt, climb from nothing too, and walk while they differ."""
-    (first, its_evidence), *_ = [walker.climb(start) for start in starts]
-    survey, steps = walker.survey(), walker.affordable_steps()
-    doubt = (survey.inflation > INFLATION) | (survey.log_share < math.log(SURE))
-    doubt |= (walker.mask_of(walker.best) != walker.mask_of(starts[0])).any(-1)
+    """Where in `doubt`, climb from nothing too, and walk on for as long as the two peaks differ."""
+    (first, its_evidence), steps = peak, walker.affordable_steps()
+    # Where many supports share the evidence, small differences between two of them mean nothing.
+    margin = AGREEMENT - walker.survey().log_share
     # From nothing it takes a step for each entry, which a large support cannot afford.
-    apart = doubt & ((walker.best != EMPTY).sum(-1) < 2 * steps) & afresh
+    apart = doubt & ((walker.best != EMPTY).sum(-1) < 2 * steps)
     greedy, other = walker.climb(torch.full_like(first, EMPTY), apart)
 
-    # Where many supports share the evidence, small differences between two of them mean nothing.
-    margin = AGREEMENT - survey.log_share
     apart &= (its_evidence - other).abs() > margin
     patience = apart * (steps * ((its_evidence - other).abs() / margin / 4).clamp(max=1)).long()
     (_, its_evidence), (_, other) = (walker.walk(s, patience // 8) for s in (first, greedy))
@@ -118,10 +102,12 @@ def _explore(
     walker.walk(walker.best, (apart * patience // 2).maximum(doubt * steps.clamp(max=least)))
 
 
-def _belief(walker: Walker) -> Belief:
+def _belief(walker: Walker, wanted: Tensor) -> Belief:
     survey, N = walker.survey(), walker.N
     doubt = 1 - survey.log_share.exp()
-    sampled = walker.sample((walker.affordable_steps() * doubt**4).long() + 3)
+    sampled = walker.sample(
+        (wanted * walker.affordable_steps() * doubt**4 + 8 * doubt * wanted).long() + 1
+    )
     # The sampler stays near its start, where the walks may have met a distant rival.
     met, log_total = average(distinct(walker.visits, N), len(doubt), N)
     mean = met.where(walker.record - log_total < survey.log_share - math.log(1.2), sampled)
@@ -129,7 +115,6 @@ def _belief(walker: Walker) -> Belief:
 
     unseen = log_share.exp()[:, None, None] * survey.unseen
     mean = mean._replace(variance=mean.variance.maximum(unseen))
-    best, _ = average(survey.visits, len(doubt), N)
-    variance = mean.variance + power(mean.x - best.x)
-    best = best._replace(variance=variance, probability=mean.probability)
+    variance = mean.variance + power(mean.x - survey.x)
+    best = Estimate(survey.x, variance, survey.noise, mean.probability)
     return Belief(best, mean, log_share.exp(), walker.record, walker.record - log_share)

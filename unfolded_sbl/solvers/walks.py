@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import pad, softplus
 
 from unfolded_sbl.posteriors.cholesky import chunks
 from unfolded_sbl.problem import power
@@ -31,7 +31,8 @@ class Survey(NamedTuple):
     log_share: Tensor  # (B,), roughly the log probability of that support
     inflation: Tensor  # (B,), the most that the other entries multiply an entry's variance by
     unseen: Tensor  # (B, 1, N), the variance that each addition stands for
-    visits: list[Visit]
+    x: Tensor  # (B, L, N), the posterior mean on that support
+    noise: Tensor  # (B, 1, 1)
 
 
 class Walker:
@@ -45,25 +46,31 @@ class Walker:
         # Ties and draws follow this order, so that the order of A's columns does not matter.
         self._order = power(model.correlation)[:, 0].argsort(descending=True)
         self._everyone = torch.ones_like(self.record, dtype=torch.bool)
+        like = (
+            self.record,
+            self.record,
+            model.correlation[:, :1].real,
+            model.correlation,
+            model.floor,
+        )
+        self._survey, self._unsurveyed = Survey(*map(torch.zeros_like, like)), self._everyone
 
     def climb(self, start: Tensor, going: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """A walk that ends where no move helps."""
         return self.walk(start, (self._everyone if going is None else going).long())
 
-    def walk(
-        self, start: Tensor, patience: Tensor, longest: float = math.inf
-    ) -> tuple[Tensor, Tensor]:
+    def walk(self, start: Tensor, patience: Tensor) -> tuple[Tensor, Tensor]:
         """The best support of a tabu search, and its log evidence.
 
         Each step takes the best addition, drop or swap, even downhill, and the entries that moved
         are then frozen for a while. That crosses the valleys between nearly parallel columns. A
-        sample stops after `patience` steps without a record, or `longest` steps in all.
+        sample stops after `patience` steps without a record.
         """
         support = pad(start, (0, self.best.shape[1] - start.shape[1]), value=EMPTY)
         best, record = support.clone(), torch.full_like(self.record, -math.inf)
         frozen_until = support.new_zeros(len(support), self.N + 1)
         last_step, step = patience.clone(), 0
-        while step < longest and (going := step < last_step).any():
+        while (going := step < last_step).any():
             step += 1
             for rows, model, fitted, odds, _ in self._look(support, going):
                 self.visits.append(Visit.of(rows, model, fitted, fitted.log_evidence))
@@ -92,6 +99,7 @@ class Walker:
                 frozen_until[rows, entering] = step + (2 + size // 2).clamp(max=STAYS_IN)
         better = record > self.record + TIE
         self.best[better], self.record[better] = best[better], record[better]
+        self._unsurveyed = self._unsurveyed | better
         return best, record
 
     def sample(self, steps: Tensor) -> Estimate:
@@ -128,16 +136,20 @@ class Walker:
         return estimate._replace(probability=(chance / log_total.exp()[:, None, None]).clamp(max=1))
 
     def survey(self) -> Survey:
-        log_share, inflation = torch.zeros_like(self.record), torch.zeros_like(self.record)
-        unseen, visits = self.record.new_zeros(len(self.record), 1, self.N), []
-        for rows, model, fitted, odds, if_added in self._look(self.best, self._everyone):
+        """Of `best`. It looks again only at the samples whose best support has changed."""
+        known = self._survey
+        for rows, model, fitted, odds, if_added in self._look(self.best, self._unsurveyed):
             # As if each place, and each addition, were a choice of its own.
-            additions = odds[:, -1:, :-1].double().clamp(max=0).exp()
-            places = odds[:, :-1].logsumexp(-1).double().exp().log1p().sum(-1)
-            log_share[rows] = -places - additions.log1p().sum((1, 2))
-            inflation[rows], unseen[rows] = fitted.spread.amax((1, 2)), additions * if_added
-            visits.append(Visit.of(rows, model, fitted, torch.zeros_like(places)))
-        return Survey(log_share, inflation, unseen, visits)
+            additions = odds[:, -1:, :-1].clamp(NEVER, 0).exp()
+            choices = softplus(odds[:, :-1].logsumexp(-1)).sum(-1)
+            known.log_share[rows] = (-choices - additions.log1p().sum((1, 2))).double()
+            known.inflation[rows] = fitted.spread.amax((1, 2))
+            known.unseen[rows] = additions * if_added
+            places = fitted.support.clamp(min=0)[:, None].expand_as(fitted.x)
+            known.x[rows] = torch.zeros_like(model.correlation).scatter_add_(-1, places, fitted.x)
+            known.noise[rows] = model.noise(fitted.misfit)
+        self._unsurveyed = ~self._everyone
+        return known._replace(log_share=known.log_share.clone(), inflation=known.inflation.clone())
 
     def promise(self, support: Tensor) -> Tensor:
         """For each column `(B, N)`, how near it is to being some move's favourite."""
