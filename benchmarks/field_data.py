@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-from field import channels, directions, genotypes, imaging, signals
+from field import channels, directions, genotypes, imaging, meg, signals
 from field.common import Row
 
 import unfolded_sbl as usbl
@@ -33,6 +33,7 @@ PROBLEMS: dict[str, tuple[Callable[..., Iterator[Row]], list[str]]] = {
         [f"mimo-channels/H_16x64_MIMO_CDL_{model}_ULA_test.mat" for model in "ABD"],
     ),
     "spectra": (signals.spectra_rows, ["mineral-spectra/EE.mat", "mineral-spectra/XT.mat"]),
+    "meg": (meg.rows, ["meg-auditory/test-ave.fif.gz", "meg-auditory/test-cov.fif.gz"]),
 }
 
 
