@@ -9,4 +9,5 @@ data:
   batch_size: 8
   validation_batches: 4
 trainer:
-  max_steps: 250
+  max_steps: 150
+  val_check_interval: 25
