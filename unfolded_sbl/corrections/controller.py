@@ -32,8 +32,11 @@ class Controller(nn.Module):
         nn.init.zeros_(self.last.bias)
 
     def forward(self, features: Tensor, bias: Tensor) -> Tensor:
-        hidden = silu(linear(features, self.first.weight, bias))
-        hidden = silu(self.second(hidden))
+        if bias.ndim == 1:
+            hidden = linear(features, self.first.weight, bias)
+        else:  # one for each sample
+            hidden = self.first(features) + bias
+        hidden = silu(self.second(silu(hidden)))
         return self.last(torch.cat([hidden, features], -1))
 
 
