@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from unfolded_sbl.batch import Batch
@@ -150,10 +150,7 @@ class CholeskyLayer(Layer):
             memory=g.new_zeros(B, 1, MEMORY),
         )
 
-    def forward(
-        self, state: ExactState, problem: Problem, most: Tensor | None = None
-    ) -> ExactState:
-        """`most` limits the entries, or groups, that stay alive."""
+    def forward(self, state: ExactState, problem: Problem) -> ExactState:
         step = plain = mackay.update(state)
         if self.damping:
             noise_step, g_step = self.damping().to(step.g.device)
@@ -165,7 +162,7 @@ class CholeskyLayer(Layer):
         if (layout := problem.structure.layout) is not None:
             step = pooled(state, layout, plain, step)
 
-        state = mackay.apply(state, step, self.prune, most)
+        state = mackay.apply(state, step, self.prune)
         posterior = cholesky.posterior(state.system, state.entries, state.g, state.noise)
         return state._replace(posterior=posterior)
 

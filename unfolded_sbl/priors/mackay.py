@@ -130,10 +130,10 @@ def update(state: ExactState) -> Update:
     return Update(g_step, (noise / state.noise).log(), state.notes, state.memory)
 
 
-def apply(state: ExactState, step: Update, prune: float, most: Tensor | None) -> ExactState:
+def apply(state: ExactState, step: Update, prune: float) -> ExactState:
     """`state` with the new g and σ², less the entries whose d falls below `prune` of the mean.
 
-    At `most` that many entries, or groups, stay. The state's posterior is the old one still.
+    Its posterior is the old one still.
     """
     alive, floor = state.g != 0, in_double(state.problem.floor)
     g = (state.g * step.g.exp()).clamp(TINY, 1 / TINY) * alive
@@ -142,8 +142,6 @@ def apply(state: ExactState, step: Update, prune: float, most: Tensor | None) ->
     d = state.pool(odds / (odds + state.posterior.undetermined.clamp(min=1e-16)))
     share = d * alive.sum(-1, keepdim=True) / (d.sum(-1, keepdim=True) + TINY)
     stays = ~(share < prune) | (d.sum(-1, keepdim=True) <= TINY)
-    if most is not None:
-        stays &= state.problem.structure.strongest(g * state.posterior.d, most, state.entries)
     entries, g, notes = state.entries, g * stays, step.notes
     if prune > NEGLIGIBLE and is_concrete(g):
         revived, their_g = _revive(state, REVIVED_AT * prune)

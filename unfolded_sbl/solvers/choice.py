@@ -15,41 +15,50 @@ from unfolded_sbl.solvers.evidence import Model
 from unfolded_sbl.solvers.ridge import least_squares, ridge_regression
 from unfolded_sbl.solvers.support_search import Belief
 
-# One support is the answer from this probability on, or from the second if the layers hedge.
+# One support is the answer from this probability on, or from the second if sources seem to
+# lie between the entries.
 STANDS_OUT, BEYOND_DOUBT = 1 / 3, 0.9
 HEDGING = 0.7  # Σd(1 − d), which is 1/4 for each entry that the layers leave half open
 VARIANCE_COST = 1.5  # in log evidence, of fitting one more variance; chance gains 0.6
-FAINT = 1e-2  # of the noise variance: an entry with less prior variance changes no other
+# A source between two columns leaves about 1 % of its energy unexplained, which shows only if the
+# source is this many times the noise variance.
+GRID_SHOWS = 200
+FAINT = 0.3  # of the noise variance: an entry with less prior variance would only fit noise
 OUTSIZED = 10  # times the energy that the search finds in x
 DECISIVE = 5.0  # log odds
 FALSE_ALARMS = 0.005  # of the F-test against least squares
 
 
-def sparse_answer(
-    model: Model, belief: Belief, state: ExactState, layers: Estimate
-) -> tuple[Estimate, Tensor]:
-    """From the search's `belief` and the `layers`' estimate, and its stage."""
-    # The layers have a say if they explain y about as well as the best support does.
-    d, size = state.posterior.d, (belief.best.x[:, 0] != 0).sum(-1)
-    count = (d > 0.5).sum((1, 2)).maximum(size).clamp(max=model.largest)
+def sparse_answer(model: Model, belief: Belief, state: ExactState) -> tuple[Estimate, Tensor]:
+    """From the search's `belief` and the layers' `state`, and its stage."""
+    # The layers have a say if they explain y about as well as the best support does. On a matrix
+    # unlike any that they have seen they can do so by fitting noise, with a huge x.
+    size, mean = (belief.best.x[:, 0] != 0).sum(-1), belief.mean
     advantage = _log_likelihood(model, state) + model.log_priors[size + 1] - belief.record
-    # On a matrix unlike any that they have seen, they can do so by fitting noise with a huge x.
-    sizes = [energy(each.x) + each.variance.sum(-1, keepdim=True) for each in (layers, belief.mean)]
+    sizes = [energy(each.x) + each.variance.sum(-1, keepdim=True) for each in (state, mean)]
     heard = (advantage > -size - 2) & (sizes[0] < OUTSIZED * sizes[1]).flatten()
 
-    hedging = heard & ((d * state.posterior.undetermined).sum((1, 2)) > HEDGING)
-    single = belief.confidence > torch.where(hedging, BEYOND_DOUBT, STANDS_OUT)
-    answer = belief.best.where(single, belief.mean)
-    if (blended := hedging & ~single).any():
-        answer = _blend(state, belief.mean, blended).where(blended, answer)
-    stage = torch.where(single, Stage.SUPPORT_SEARCH, Stage.AVERAGE)
+    hedging = (state.posterior.d * state.posterior.undetermined).sum((1, 2)) > HEDGING
+    signal = energy(model.system.r) + model.system.outside - model.system.rows * mean.noise_variance
+    between = heard & hedging & ((signal / mean.noise_variance).flatten() > GRID_SHOWS * size)
+    single = belief.confidence > torch.where(between, BEYOND_DOUBT, STANDS_OUT)
+    answer = belief.best.where(single, mean)
+    if (blended := between & ~single).any():
+        answer = _blend(state, mean, blended).where(blended, answer)
+    return answer, torch.where(single, Stage.SUPPORT_SEARCH, Stage.AVERAGE)
 
-    # The search gives all entries one variance, which a wide range of sizes refutes.
-    odds = advantage - VARIANCE_COST * d.sum((1, 2)) - model.log_priors[size + 1]
-    odds += model.log_priors[count + 1] + belief.record - belief.log_evidence
-    unequal = odds > 2
-    answer = _with_rival(layers, answer, -odds).where(unequal, answer)
-    return answer, stage.masked_fill(unequal, Stage.EXACT_SBL)
+
+def odds_of_own_variances(model: Model, belief: Belief, state: ExactState) -> Tensor:
+    """The log odds of the state, which has a variance for each entry, against the search."""
+    count = (state.g != 0).sum((1, 2))
+    log_prior = model.log_priors[count.clamp(max=model.largest + 1) + 1] - VARIANCE_COST * count
+    return (_log_likelihood(model, state) + log_prior - belief.log_evidence).clamp(min=-1e3)
+
+
+def heavy_tailed(model: Model, state: ExactState) -> Tensor:
+    """The log evidence that entries differ in size, whether or not any is zero."""
+    fitted = VARIANCE_COST * state.posterior.d.sum((1, 2))
+    return _log_likelihood(model, state) - fitted - math.log(model.correlation.shape[-1] + 1)
 
 
 def final_answer(
@@ -67,7 +76,7 @@ def final_answer(
         noiseless = (odds + math.log(N + 1) + 2 > 0) & (rank == M)
         dense, odds = exact.where(noiseless, dense), odds.masked_fill(noiseless, math.inf)
     is_dense = odds > 0
-    answer = _with_rival(dense, sparse, -odds).where(is_dense, _with_rival(sparse, dense, odds))
+    answer = with_rival(dense, sparse, -odds).where(is_dense, with_rival(sparse, dense, odds))
     # A weak signal can look dense by a small margin, which makes no entry certain.
     answer = answer._replace(probability=dense.where(odds > DECISIVE, sparse).probability)
     if M <= N:
@@ -104,7 +113,7 @@ def _log_likelihood(model: Model, state: ExactState) -> Tensor:
     return model.log_likelihood(misfit, state.posterior.log_det).flatten()
 
 
-def _with_rival(answer: Estimate, rival: Estimate, log_odds: Tensor) -> Estimate:
+def with_rival(answer: Estimate, rival: Estimate, log_odds: Tensor) -> Estimate:
     """The variance also covers the chance that the rival is right."""
     weight = log_odds.sigmoid()[:, None, None]
     if_rival = rival.variance + power(rival.x - answer.x)

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from unfolded_sbl.batch import Batch
 from unfolded_sbl.operators import Dense
-from unfolded_sbl.priors import mackay
 from unfolded_sbl.priors.mackay import ExactState
 from unfolded_sbl.problem import Problem, power
 from unfolded_sbl.result import Result, Stage, Status
 from unfolded_sbl.solvers import choice
 from unfolded_sbl.solvers.averages import Estimate
 from unfolded_sbl.solvers.evidence import Model
+from unfolded_sbl.solvers.finishing import at_most, likely, non_negative, proven, refitted
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.solvers.support_search import is_long, search
 from unfolded_sbl.tensors import dtype_of, in_double
@@ -21,53 +21,57 @@ from unfolded_sbl.uncertainty import covering
 
 LAYERS = 16
 LAYERS_BEFORE_A_SEARCH = 8
-
-ROUGH_LAYERS = 5  # on a long x, where they take most of the time
-UNLIKELY = 0.1  # the probability below which the layers' entry is zero
+ROUGH_LAYERS = 6  # on a long x, where they take most of the time
 
 
 def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     """The answer in the user's units. `guess (B, N)` marks entries that another solver found."""
     problem, snapshots = _condensed(Problem.of(_in_double(tile), normalize=True))
-    searched = problem.structure.is_plain
-    state, layers = _run_layers(problem, searched, max_sources)
-    estimate = _estimate_of(state)
-    stage = torch.full((len(tile.y),), Stage.EXACT_SBL, device=problem.r.device)
-    if searched:
-        model = Model.of(problem, state.system, torch.finfo(tile.y.dtype).eps, max_sources)
-        guesses = [estimate.probability[:, 0] > 0.5]
-        belief = search(model, guesses if guess is None else [*guesses, guess.to(stage.device)])
-        if max_sources is None:
-            estimate, stage = choice.sparse_answer(model, belief, state, estimate)
-            evidence = belief.log_evidence.masked_fill(stage == Stage.EXACT_SBL, math.inf)
-            estimate, is_dense = choice.final_answer(
-                problem, model, estimate, evidence, tile.redundant
-            )
-            stage = stage.masked_fill(is_dense, Stage.RIDGE)
-        else:
-            estimate, stage = belief.best, torch.full_like(stage, Stage.SUPPORT_SEARCH)
+    if problem.structure.is_plain:
+        layers = LAYERS_BEFORE_A_SEARCH
+        estimate, stage = _searched(tile, problem, guess, max_sources)
+    else:  # the search knows neither groups, signs nor neighbours
+        layers, state = LAYERS, _run_layers(problem, LAYERS)
+        if max_sources is not None:
+            state = at_most(state, max_sources)
+        elif problem.snapshots > 1 and problem.structure.layout is None:
+            state = refitted(likely(state))
+        estimate = _estimate_of(state)
+        stage = torch.full((len(tile.y),), Stage.EXACT_SBL, device=problem.r.device)
     if snapshots is not None:
         estimate = estimate._replace(x=snapshots @ estimate.x)
     return _result(tile, problem, estimate, stage, layers)
 
 
-def _run_layers(
-    problem: Problem, searched: bool, max_sources: int | None
-) -> tuple[ExactState, int]:
-    """The last state, and the number of layers."""
-    layers = shipped("cholesky", problem).layers[: LAYERS_BEFORE_A_SEARCH if searched else LAYERS]
+def _searched(
+    tile: Batch, problem: Problem, guess: Tensor | None, max_sources: int | None
+) -> tuple[Estimate, Tensor]:
+    rough = ROUGH_LAYERS if is_long(problem.transform.shape[1]) else 0
+    state = _run_layers(problem, LAYERS_BEFORE_A_SEARCH, rough)
+    model = Model.of(problem, state.system, torch.finfo(tile.y.dtype).eps, max_sources)
+    guesses = [state.probability[:, 0] > 0.5]
+    belief = search(model, guesses if guess is None else [*guesses, guess.to(problem.r.device)])
+    if max_sources is not None:
+        return belief.best, torch.full_like(belief.record, Stage.SUPPORT_SEARCH).long()
+
+    estimate, stage = choice.sparse_answer(model, belief, state)
+    # The search gives all entries one variance, which a wide range of sizes refutes.
+    own = proven(state) if problem.snapshots > 1 else likely(state)
+    odds = choice.odds_of_own_variances(model, belief, own)
+    if (unequal := odds > choice.DECISIVE).any():
+        estimate = choice.with_rival(_estimate_of(own), estimate, -odds).where(unequal, estimate)
+    evidence = (belief.log_evidence + odds * unequal).maximum(choice.heavy_tailed(model, state))
+    estimate, is_dense = choice.final_answer(problem, model, estimate, evidence, tile.redundant)
+    return estimate, stage.masked_fill(unequal, Stage.EXACT_SBL).masked_fill(is_dense, Stage.RIDGE)
+
+
+def _run_layers(problem: Problem, count: int, rough: int = 0) -> ExactState:
+    layers = shipped("cholesky", problem).layers
     state = layers[0].start(problem)
-    whole = state.system
-    rough = whole.rough() if searched and is_long(problem.transform.shape[1]) else whole
-    for index, layer in enumerate(layers):
-        state = layer(state._replace(system=rough if index < ROUGH_LAYERS else whole), problem)
-    if searched or max_sources is None:
-        return state, len(layers)
-    # A few at a time, so that those who stay take over the work, and the noise takes the rest.
-    first = max(problem.r.shape[-1], max_sources)
-    for most in torch.logspace(math.log10(first), math.log10(max_sources), LAYERS):
-        state = layers[-1](state, problem, most.round().long())
-    return state, 2 * LAYERS
+    systems = [state.system.rough()] * rough if rough else []
+    for layer, system in zip(layers, systems + [state.system] * (count - rough)):
+        state = layer(state._replace(system=system), problem)
+    return state
 
 
 def _result(
@@ -90,11 +94,11 @@ def _result(
 
 
 def _estimate_of(state: ExactState) -> Estimate:
-    """The layers' answer, with exact zeros where they are next to sure."""
+    """The layers' answer. Its zeros are exact, unless neighbours share their evidence."""
+    structure = state.problem.structure
     whole = shipped("cholesky", state.problem).report(state.problem, state)
-    x = mackay.keeping(
-        state, (state.log_odds.sigmoid() > UNLIKELY) | (state.pool(state.posterior.d) > 0.5)
-    ).x
+    state = likely(state) if structure.layout is None else state
+    x = (non_negative(state) if structure.positive else state).x
     variance = whole.variance + power(x - whole.x)
     return Estimate(x, variance, whole.noise_variance, whole.probability)
 
