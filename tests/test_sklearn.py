@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 from sklearn.linear_model import ARDRegression, LinearRegression
+from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import check_estimator
 
 from unfolded_sbl.sklearn import SBLRegressor
@@ -59,3 +61,94 @@ def test_constant_features_and_targets():
         mean, std = SBLRegressor().fit(features, target).predict(features, return_std=True)
         np.testing.assert_allclose(mean, target.mean())
         np.testing.assert_allclose(std, target.std(), rtol=0.1, atol=1e-6)
+
+
+def least_squares(X, y, weights=None):
+    return LinearRegression().fit(X[:, [1, 4]], y, weights).coef_
+
+
+def test_weights_are_inverse_noise_variances_and_zero_leaves_a_row_out():
+    (X, _), rng = data(0, 60), np.random.default_rng(1)
+    weights = 10 ** rng.uniform(-3, 3, 60)
+    y = X @ COEF[0] + 7 + rng.normal(size=60) / np.sqrt(weights)
+    y[:5], weights[:5] = 1e9, 0
+    model = SBLRegressor().fit(X, y, weights)
+    np.testing.assert_allclose(model.coef_[[1, 4]], least_squares(X, y, weights), rtol=1e-5)
+    assert model.intercept_ == pytest.approx(7, abs=0.3)
+    assert model.alpha_ == pytest.approx(1, rel=0.4)
+    with pytest.raises(ValueError, match="must not be negative"):
+        model.fit(X, y, -weights)
+
+
+@pytest.mark.parametrize("kind", ["continuous", "genotypes", "one-hot"])
+def test_a_bootstrap_resample_is_the_table_without_its_repeats(kind):
+    rng = np.random.default_rng(0)
+    X = {
+        "continuous": rng.normal(size=(60, 50)),
+        "genotypes": rng.binomial(2, 0.3, (60, 50)),
+        "one-hot": np.eye(8)[rng.integers(8, size=60)],
+    }[kind]
+    y = 2 * X[:, 3] + 5 + 0.3 * rng.normal(size=60)
+    rows = np.sort(rng.integers(60, size=60))
+    resampled, once = (SBLRegressor().fit(X[each], y[each]) for each in (rows, np.unique(rows)))
+    np.testing.assert_allclose(resampled.coef_, once.coef_, atol=1e-9)
+    assert resampled.alpha_**-0.5 == pytest.approx(0.3, rel=0.3)
+
+
+@pytest.mark.parametrize("levels", [(2,), (3,), (15,), (40,), (2, 2), (6, 9)])
+def test_a_noiseless_one_hot_table_is_fitted_exactly(levels):
+    rng = np.random.default_rng(0)
+    X = OneHotEncoder().fit_transform(rng.integers(levels, size=(80, len(levels))))
+    y = X @ (rng.normal(size=X.shape[1]) ** 3) + 5
+    np.testing.assert_allclose(SBLRegressor().fit(X, y).predict(X), y, atol=1e-6)
+
+
+@pytest.mark.parametrize("decimals", [0, 1, 12])
+def test_replicates_count_even_where_some_agree(decimals):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(12, 6)).repeat(15, 0)
+    y = (30 * X[:, 1] - 20 * X[:, 4] + 0.5 * rng.normal(size=180)).round(decimals)
+    model = SBLRegressor().fit(X, y)
+    np.testing.assert_allclose(model.coef_[[1, 4]], least_squares(X, y), rtol=1e-3)
+    assert model.alpha_**-0.5 == pytest.approx(np.std(y - model.predict(X)), rel=0.03)
+
+
+@pytest.mark.parametrize(("dtype", "offset"), [(np.float32, 1e5), (np.float64, 1e13)])
+def test_rounding_is_no_feature_but_offsets_and_tiny_units_are(dtype, offset):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50, 4))
+    y = X.sum(1) + 0.05 * rng.normal(size=50)
+    X[:, 0] = 3 + 2 * np.finfo(dtype).eps * np.sign(X[:, 0])  # it even follows y
+    X = (X * [1, 1, 1e-20, 1] + [0, offset, 0, 0]).astype(dtype)
+    model = SBLRegressor().fit(X, y)
+    assert model.coef_[0] == model.probability_[0] == 0
+    np.testing.assert_allclose(model.coef_[1:], [1, 1e20, 1], rtol=0.35)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_a_large_sparse_table_gives_what_the_dense_one_does(monkeypatch, fit_intercept):
+    rng = np.random.default_rng(0)
+    X = rng.normal(1, size=(150, 40)) * (rng.random((150, 40)) < 0.2)
+    X[:, 0], X[:, 1] = 0.1, rng.normal(size=150) + 1e10 * fit_intercept
+    weights = rng.uniform(0.5, 2, 150)
+    y = X[:, 1] - X[0, 1] + 2 * X[:, 7] + 0.1 * rng.normal(size=150)
+    dense = SBLRegressor(fit_intercept=fit_intercept).fit(X, y, weights)
+    monkeypatch.setattr("unfolded_sbl.sklearn.is_small", lambda shape: False)
+    monkeypatch.setattr(csr_array, "toarray", None)
+    model = SBLRegressor(fit_intercept=fit_intercept).fit(csr_array(X), y, weights)
+    np.testing.assert_allclose(model.coef_, dense.coef_, atol=1e-5)
+    ours, expected = model.predict(csr_array(X), True), dense.predict(X, True)
+    np.testing.assert_allclose(ours[0], expected[0], atol=1e-4)
+    np.testing.assert_allclose(ours[1], expected[1], rtol=0.1)
+
+
+def test_what_is_known_about_the_coefficients():
+    X, y = data(0, 60)
+    plain = SBLRegressor().fit(X, y)
+    np.testing.assert_array_equal(plain.probability_ > 0.5, COEF != 0)
+    assert SBLRegressor(positive=True).fit(X, y[:, 0]).coef_.min() >= 0
+    assert np.flatnonzero(SBLRegressor(max_sources=1).fit(X, y[:, 1]).coef_).tolist() == [4]
+    grouped = SBLRegressor(groups=3).fit(X, y[:, 0])
+    assert np.flatnonzero(grouped.probability_ > 0.5).tolist() == list(range(6))
+    with pytest.raises(ValueError, match="grid is"):
+        SBLRegressor(grid=(4, 4)).fit(X, y)

@@ -1,19 +1,26 @@
 """`recover` as a scikit-learn regressor."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils import Tags
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         "SBLRegressor needs scikit-learn 1.6 or later: pip install 'unfolded-sbl[sklearn]'"
     ) from error
 
+from unfolded_sbl.operators.matrix_free import is_small
+from unfolded_sbl.regression import Features, Table
 from unfolded_sbl.solvers import recover
 from unfolded_sbl.tensors import ArrayLike
+
+_FEATURES = {"accept_sparse": "csr", "dtype": np.float64}
 
 
 class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -22,14 +29,25 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Args:
         fit_intercept: Whether to fit a constant, which is never shrunk.
         joint: Several targets depend on the same features, and have the same noise level.
-        noise_variance: One number or one per target, if it is known.
+        noise_variance: One number or one per target, if it is known. It is that of weight 1.
+        grid: The shape in which the features are laid out, if neighbours may be alike.
+        groups: A length, or a label for each feature, of coefficients that are zero together.
+        positive: No coefficient is negative.
+        max_sources: At most this many coefficients, or groups, are non-zero.
 
     Attributes:
         coef_: `(n_features,)`, or `(n_targets, n_features)` if `y` is 2-D.
         intercept_: One per target.
         alpha_: The precision of the noise, one per target.
         lambda_: The precision of each coefficient's prior, in the shape of `coef_`.
+        probability_: That each coefficient is non-zero, likewise.
     """
+
+    # For models that were pickled before these settings existed.
+    grid: int | Sequence[int] | None = None
+    groups: ArrayLike = None
+    max_sources: int | None = None
+    positive = False
 
     def __init__(
         self,
@@ -37,56 +55,132 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         fit_intercept: bool = True,
         joint: bool = False,
         noise_variance: ArrayLike | None = None,
+        grid: int | Sequence[int] | None = None,
+        groups: ArrayLike = None,
+        positive: bool = False,
+        max_sources: int | None = None,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.joint = joint
         self.noise_variance = noise_variance
+        self.grid = grid
+        self.groups = groups
+        self.positive = positive
+        self.max_sources = max_sources
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
+        """A row's noise variance is inversely proportional to its weight. At 0 it is left out."""
+        eps, centre = _rounding(X), bool(self.fit_intercept)
         X, y = validate_data(
-            self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=2
+            self, X, y, **_FEATURES, multi_output=True, y_numeric=True, ensure_min_samples=2
         )
-        y = y.astype(np.float64)
-        self.X_offset_ = X.mean(0) * self.fit_intercept
-        y_offset = y.mean(0) * self.fit_intercept
-        self._intercept_share = self.fit_intercept / len(X)  # of the noise variance
-        if self.fit_intercept:
-            X, y = _without_mean(X), _without_mean(y)
+        y = y.toarray() if scipy.sparse.issparse(y) else y
+        weights = _checked_weights(sample_weight, len(y))
+        table = Table(_canonical(X), y.reshape(len(y), -1).astype(np.float64), weights)
+        table = (table if weights.all() else table.select(weights > 0)).without_copies()
+        used = ~table.constant_features(eps) if centre else abs(table.X).sum(0) > 0
+        targets = table.whitened(table.y, centre).T
 
-        if X.any():
-            result = recover(X, y.T, self.joint and y.ndim > 1, self.noise_variance)
-            coef, precision, noise = result.x, result.precision, result.noise_variance
+        if scipy.sparse.issparse(table.X):
+            A, norms = table.operator(centre, used)
         else:
-            coef = np.zeros((*y.shape[1:], X.shape[1]))
-            precision, noise = np.full_like(coef, np.inf), np.square(y).mean(0)
-        self.coef_, self.lambda_ = coef, precision
-        self.alpha_ = 1 / np.maximum(noise, np.finfo(float).tiny)
-        self.intercept_ = y_offset - coef @ self.X_offset_
-        self._posteriors = [
-            _covariance_root(X, precision, alpha)
-            for precision, alpha in zip(np.atleast_2d(self.lambda_), np.atleast_1d(self.alpha_))
-        ]
+            A, norms = table.whitened(table.X, centre) * used, np.ones(len(used))
+        coef, variance, precision, probability, noise = self._solve(A, targets, used)
+        coef, variance, precision = coef / norms, variance / norms**2, precision * norms**2
+        alpha = 1 / np.maximum(noise, np.finfo(float).tiny)
+        if isinstance(A, np.ndarray):
+            self._posteriors = [_covariance_root(A, *each) for each in zip(precision, alpha)]
+        else:
+            self._posteriors = [(np.flatnonzero(used), np.sqrt(each[used])) for each in variance]
+
+        self.X_offset_ = centre * table.mean(table.X)
+        self._intercept_share = centre / table.weights.sum()  # of the noise variance
+        intercept = centre * table.mean(table.y) - coef @ self.X_offset_
+        self.coef_, self.intercept_, self.alpha_, self.lambda_, self.probability_ = (
+            each[0] if y.ndim == 1 else each
+            for each in (coef, intercept, alpha, precision, probability)
+        )
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """The predictive mean and, if asked, its standard deviation, which includes the noise."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        X = validate_data(self, X, **_FEATURES, reset=False)
         mean = X @ self.coef_.T + self.intercept_
         if not return_std:
             return mean
-        X = X - self.X_offset_
-        spread = [np.square(X[:, kept] @ root).sum(1) for kept, root in self._posteriors]
+        spread = [_spread(X[:, kept], self.X_offset_[kept], L) for kept, L in self._posteriors]
         variance = np.transpose(spread).reshape(mean.shape)
         return mean, np.sqrt(variance + (1 + self._intercept_share) / self.alpha_)
 
+    def _solve(self, A: Any, targets: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The coefficients, their variance, precision and probability, and the noise variance."""
+        if not used.any():
+            zeros = np.zeros((len(targets), len(used)))
+            noise = np.square(targets).sum(1) / max(targets.shape[1], 1)
+            return zeros, zeros, zeros + np.inf, zeros, noise
+        known = {
+            name: getattr(self, name) for name in ("grid", "groups", "positive", "max_sources")
+        }
+        result = recover(A, targets, self.joint, self.noise_variance, **known)
+        coef, probability = (np.where(used, each, 0) for each in (result.x, result.probability))
+        return coef, result.variance, result.precision, probability, result.noise_variance
 
-def _without_mean(rows: np.ndarray) -> np.ndarray:
-    """The n − 1 coordinates orthogonal to a constant. Plain centring would leave n rows of
-    dependent noise."""
-    centred = rows - rows[0]  # first, so that a constant column becomes exactly zero
-    centred -= centred.mean(0)
-    return centred[1:] - centred[0] / (np.sqrt(len(rows)) + 1)
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _rounding(X: ArrayLike) -> np.ndarray:
+    """The precision in which the features came: of each column, if X is a data frame."""
+    dtypes = list(X.dtypes) if hasattr(X, "columns") else [getattr(X, "dtype", None)]
+    names = (str(dtype).lower().removeprefix("torch.") for dtype in dtypes)
+    return np.array(
+        [np.finfo(n if n in ("float16", "float32") else float).eps for n in names], float
+    )
+
+
+def _checked_weights(sample_weight: ArrayLike, count: int) -> np.ndarray:
+    if sample_weight is None or np.isscalar(sample_weight):
+        sample_weight = np.full(count, 1 if sample_weight is None else sample_weight)
+    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (count,):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}; give one for each of {count} rows"
+        )
+    if weights.min() < 0 or not weights.any():
+        raise ValueError(
+            "sample_weight must not be negative, nor all zero, but runs from "
+            f"{weights.min()} to {weights.max()}"
+        )
+    return weights
+
+
+def _canonical(X: Features) -> Features:
+    """Dense, unless it is sparse and large."""
+    if not scipy.sparse.issparse(X):
+        return X
+    if is_small(X.shape):
+        return X.toarray()
+    X = scipy.sparse.csr_array(X, copy=True)
+    X.sum_duplicates()
+    X.eliminate_zeros()
+    return X
+
+
+def _spread(X: Features, offset: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """The variance of `(X − offset) @ coef`. A 1-D `root` holds independent deviations."""
+    if root.ndim == 2:
+        X = X.toarray() if scipy.sparse.issparse(X) else X
+        return np.square((X - offset) @ root).sum(1)
+    X = scipy.sparse.csr_array(X, copy=True)
+    X.sum_duplicates()
+    full = np.bincount(X.indices, minlength=X.shape[1]) == X.shape[0]
+    # Each stored entry takes the place of a zero. Full columns have none, and may have huge offsets.
+    at_zero = np.square(offset * root) * ~full
+    X.data = np.square((X.data - offset[X.indices]) * root[X.indices]) - at_zero[X.indices]
+    return np.maximum(X.sum(1) + at_zero.sum(), 0)
 
 
 def _covariance_root(

@@ -9,11 +9,11 @@ import torch
 from unfolded_sbl.batch import Batch, overwritten, warn
 from unfolded_sbl.coherence import is_coherent
 from unfolded_sbl.loop import require_count
+from unfolded_sbl.noise import solve_whitened, without_mask
 from unfolded_sbl.operators import Operator
 from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordable
 from unfolded_sbl.problem import Problem, State, power
 from unfolded_sbl.result import Result, Status
-from unfolded_sbl.screening import solve_screened
 from unfolded_sbl.solvers import checks, exact, matrix_free
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.structure import Structure
@@ -36,6 +36,7 @@ def recover(
     positive: bool = False,
     real: bool = False,
     max_sources: int | None = None,
+    noise_covariance: ArrayLike = None,
 ) -> Result:
     """The best estimate of a sparse `x` from `y = Ax + w`, in any units, with nothing to tune.
 
@@ -45,7 +46,7 @@ def recover(
     Args:
         A: The matrix `(M, N)`, one for each sample `(B, M, N)`, or an operator, which keeps its
             factorisation between calls.
-        y: Measurements `(..., M)`.
+        y: Measurements `(..., M)`. In a NumPy masked array, the masked ones are missing.
         joint: `y` is `(..., L, M)`, and the L samples share one support.
         noise_variance: One number or one per sample, if it is known.
         progress: Show a progress bar.
@@ -54,13 +55,15 @@ def recover(
         positive: x ≥ 0.
         real: x is real although `A` or `y` is complex.
         max_sources: At most this many entries, or groups, are non-zero.
+        noise_covariance: `(M,)` or `(M, M)`, known up to a factor. It may be singular.
     """
     if max_sources is not None:
         require_count(max_sources, "max_sources")
+    y, present = without_mask(y)
     batch = Batch.of(A, y, joint, noise_variance)
     structure = Structure.of(batch.operator.shape[1], grid=grid, groups=groups, positive=positive)
     solver = partial(_solve_tile, max_sources=max_sources, progress=progress)
-    result = solve_screened(batch.knowing(structure, real), solver, progress)
+    result = solve_whitened(batch, present, noise_covariance, structure, real, solver, progress)
     if doubtful := int((result.status == Status.MAX_ITER).sum()):
         warn(
             f"{doubtful} of {np.prod(batch.sample_shape, dtype=int)} answers are doubtful and have "
