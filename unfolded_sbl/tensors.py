@@ -26,7 +26,7 @@ def as_tensor(values: ArrayLike, name: str) -> Tensor:
 
 
 def _as_array(values: ArrayLike, name: str) -> np.ndarray:
-    if _has_masked_entries(values):
+    if has_masked_entries(values):
         raise ValueError(
             f"{name} has masked entries, and its mask cannot be honoured here; "
             "fill them or leave them out"
@@ -49,7 +49,7 @@ def _as_array(values: ArrayLike, name: str) -> np.ndarray:
     return array.astype(dtype, copy=not usable)
 
 
-def _has_masked_entries(values: ArrayLike) -> bool:
+def has_masked_entries(values: ArrayLike) -> bool:
     """At any depth: NumPy drops the masks of arrays that it finds in a list."""
     if np.ma.is_masked(values):
         return True
@@ -58,7 +58,7 @@ def _has_masked_entries(values: ArrayLike) -> bool:
     if not isinstance(values, Sequence) or isinstance(values, str | memoryview):
         return False
     nested = any(issubclass(kind, Sequence | np.ndarray) for kind in set(map(type, values)))
-    return nested and any(map(_has_masked_entries, values))
+    return nested and any(map(has_masked_entries, values))
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
