@@ -1,4 +1,4 @@
-"""Algorithm 3 as printed, in plain NumPy, for one group of samples. It shares no code with ours."""
+"""The textbook algorithms in plain NumPy, for one group of samples, sharing no code with ours."""
 
 import numpy as np
 
@@ -47,3 +47,18 @@ def algorithm_3(A, y, iterations, noise_variance=None, epsilon=None):
             }
         )
     return history
+
+
+def mackay(A, y, iterations, noise_variance=None):
+    """MacKay's SBL for `y (L, M)`: x, its variance and the noise variance after the last update."""
+    (M, N), Y = A.shape, y.T
+    power = np.mean(np.abs(Y) ** 2)
+    g, noise = np.full(N, M * power / np.sum(np.abs(A) ** 2)), max(power / 100, noise_variance or 0)
+    for _ in range(iterations + 1):
+        inverse = np.linalg.inv(noise * np.eye(M) + (A * g) @ A.conj().T)
+        S, Q = np.sum(A.conj() * (inverse @ A), 0).real, A.conj().T @ inverse @ Y
+        x, d = g[:, None] * Q, g * S
+        variance = g * (1 - d)
+        noise = noise_variance or np.sum(np.abs(Y - A @ x) ** 2) / len(y) / (M - d.sum())
+        g = g * np.mean(np.abs(Q) ** 2, 1) / S
+    return x.T, variance, noise
