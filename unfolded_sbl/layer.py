@@ -56,7 +56,13 @@ class Layer(nn.Module, ABC):
 
 
 class UTAMPSBLLayer(Layer):
-    """With no corrections it is the paper's Algorithm 3."""
+    """With no corrections it is the paper's Algorithm 3.
+
+    Examples:
+        >>> net = usbl.UnfoldedSBL(torch.eye(4), num_layers=2)
+        >>> isinstance(net.layers[0], usbl.UTAMPSBLLayer), net.layers[0].damping().tolist()
+        (True, [1.0, 1.0])
+    """
 
     CORRECTIONS = CORRECTIONS | {"neighbours": Neighbours.stack, "examples": ExamplePrior.stack}
     SETTINGS = {"epsilon": "epsilon_rule"}

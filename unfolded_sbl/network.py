@@ -56,6 +56,13 @@ class UnfoldedSBL(nn.Module):
         groups: A length, or N labels, of entries that are zero together.
         positive: x ≥ 0.
         real: x is real although `A` or `y` is complex.
+
+    Examples:
+        >>> A, x = torch.randn(40, 100), torch.eye(100)[:8]
+        >>> net = usbl.UnfoldedSBL(A, num_layers=4, normalize=True)
+        >>> (net(x @ A.T) - x).square().mean().backward()
+        >>> net.layers[0].damping.theta.grad.shape
+        torch.Size([2])
     """
 
     # The defaults, which also serve networks that were pickled before a setting existed.
@@ -111,7 +118,13 @@ class UnfoldedSBL(nn.Module):
     def forward(
         self, y: ArrayLike, A: ArrayLike | Operator | None = None, *, joint: bool | None = None
     ) -> Tensor:
-        """The estimate of `x`. `A` and `joint`, if given, replace the network's for this call."""
+        """The estimate of `x`. `A` and `joint`, if given, replace the network's for this call.
+
+        Examples:
+            >>> net = usbl.UnfoldedSBL.pretrained(torch.randn(40, 100), 10)
+            >>> net(torch.randn(8, 40)).shape, net(torch.randn(50), A=torch.randn(50, 70)).shape
+            (torch.Size([8, 100]), torch.Size([70]))
+        """
         batch = self._batch(y, A, joint, None, finite=False)
         whole = not is_concrete(batch.y) or self._needs_gradient(batch)
 
@@ -135,7 +148,14 @@ class UnfoldedSBL(nn.Module):
         joint: bool | None = None,
         noise_variance: ArrayLike | None = None,
     ) -> Result:
-        """The estimate with its variances, noise level and status. It has no gradient."""
+        """The estimate with its variances, noise level and status. It has no gradient.
+
+        Examples:
+            >>> A = np.random.default_rng(0).normal(size=(40, 100))
+            >>> result = usbl.UnfoldedSBL.pretrained(A).infer(3 * A[:, 7])
+            >>> np.flatnonzero(result.probability > 0.5)
+            array([7])
+        """
         return self.solve(self._batch(y, A, joint, noise_variance, finite=True))
 
     def solve(self, batch: Batch) -> Result:
@@ -203,12 +223,22 @@ class UnfoldedSBL(nn.Module):
         return Weights(settings, tensors)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the weights, without `A`, as safetensors."""
+        """Write the weights, without `A`, as safetensors.
+
+        Examples:
+            >>> usbl.UnfoldedSBL(torch.eye(4), num_layers=3).save("net.safetensors")
+        """
         self.weights().write(path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], A: ArrayLike | Operator) -> Self:
-        """A saved network or a training checkpoint, on any `A`."""
+        """A saved network or a training checkpoint, on any `A`.
+
+        Examples:
+            >>> usbl.UnfoldedSBL(torch.eye(4), num_layers=3).save("net.safetensors")
+            >>> len(usbl.UnfoldedSBL.load("net.safetensors", torch.randn(40, 100)).layers)
+            3
+        """
         weights, operator = Weights.read(path), as_operator(A)
         try:
             # The start values are overwritten, so they must not use up the user's random numbers.
@@ -243,6 +273,12 @@ class UnfoldedSBL(nn.Module):
         """The weights that ship in the package, for any `A`. They are tuned for 10, 16 and 32.
 
         `posterior="auto"` takes the cheapest that suits `A`.
+
+        Examples:
+            >>> blur = np.exp(-((np.arange(60)[:, None] - np.arange(60)) ** 2) / 8)
+            >>> random = np.random.default_rng(0).normal(size=(100, 200))
+            >>> [usbl.UnfoldedSBL.pretrained(A).posterior for A in (blur, random)]
+            ['cholesky', 'utamp']
         """
         if posterior == "cg":  # one layer, which may run any number of times
             require_count(num_layers, "num_layers")
@@ -278,7 +314,14 @@ class UnfoldedSBL(nn.Module):
         return net
 
     def add_correction(self, name: str) -> None:
-        """Give every layer one more correction, named as in `learn`. As yet it changes nothing."""
+        """Give every layer one more correction, named as in `learn`. As yet it changes nothing.
+
+        Examples:
+            >>> net = usbl.UnfoldedSBL(torch.eye(4), learn=["damping"])
+            >>> net.add_correction("prior")
+            >>> net.learn
+            ('damping', 'prior')
+        """
         choices = [each for each in _kind(self.posterior).CORRECTIONS if each not in self.learn]
         if name not in choices:
             raise ValueError(f"cannot add {name!r}; choose from {', '.join(choices)}")

@@ -7,7 +7,13 @@ from unfolded_sbl.tensors import ArrayLike
 
 
 class Status(IntEnum):
-    """How a sample's run ended."""
+    """How a sample's run ended.
+
+    Examples:
+        >>> result = usbl.utamp_sbl(np.eye(4), np.arange(4.0), max_iter=1)
+        >>> usbl.Status(result.status).name
+        'MAX_ITER'
+    """
 
     CONVERGED = 0
     MAX_ITER = 1  # still moving at the last iteration or layer; often a good answer all the same
@@ -15,7 +21,13 @@ class Status(IntEnum):
 
 
 class Stage(IntEnum):
-    """Which stage of `recover` answered a sample. Other solvers have only the first."""
+    """Which stage of `recover` answered a sample. Other solvers have only the first.
+
+    Examples:
+        >>> A = np.random.default_rng(0).normal(size=(100, 200))
+        >>> usbl.Stage(usbl.recover(A, A[:, :10].sum(1)).stage).name
+        'MESSAGE_PASSING'
+    """
 
     MESSAGE_PASSING = 0
     SUPPORT_SEARCH = 1  # one support stood out; x is exactly zero elsewhere
@@ -40,6 +52,12 @@ class Result(_Fields):
 
     It is a tuple of eight fields. The first three have the shape of `x`, the others one value per
     sample. `probability` stands beside them, and is None from a solver that has none.
+
+    Examples:
+        >>> A = np.random.default_rng(0).normal(size=(10, 20))
+        >>> x, variance, *_ = result = usbl.recover(A, A.T[:3])  # three samples
+        >>> x.shape, variance.shape, result.noise_variance.shape
+        ((3, 20), (3, 20), (3,))
     """
 
     probability: ArrayLike = None  # that each entry is non-zero
@@ -51,7 +69,12 @@ class Result(_Fields):
         return result
 
     def everything(self) -> dict[str, ArrayLike]:
-        """The fields by name, and `probability` if there is one."""
+        """The fields by name, and `probability` if there is one.
+
+        Examples:
+            >>> list(usbl.recover(np.eye(4), [0, 1, 0, 0]).everything())[-3:]
+            ['status', 'stage', 'probability']
+        """
         beside = {} if self.probability is None else {"probability": self.probability}
         return self._asdict() | beside
 

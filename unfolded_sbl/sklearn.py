@@ -41,6 +41,13 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         alpha_: The precision of the noise, one per target.
         lambda_: The precision of each coefficient's prior, in the shape of `coef_`.
         probability_: That each coefficient is non-zero, likewise.
+
+    Examples:
+        >>> from unfolded_sbl.sklearn import SBLRegressor
+        >>> X = np.random.default_rng(0).normal(size=(20, 4))
+        >>> model = SBLRegressor().fit(X, 3 * X[:, 1] + 10)
+        >>> abs(model.coef_).round(2), float(model.intercept_.round(2))
+        (array([0., 3., 0., 0.]), 10.0)
     """
 
     # For models that were pickled before these settings existed.
@@ -69,7 +76,14 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.max_sources = max_sources
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
-        """A row's noise variance is inversely proportional to its weight. At 0 it is left out."""
+        """A row's noise variance is inversely proportional to its weight. At 0 it is left out.
+
+        Examples:
+            >>> from unfolded_sbl.sklearn import SBLRegressor
+            >>> X, y = [[0], [1], [2], [3], [4]], [0, 2, 4, 6, 99]
+            >>> SBLRegressor().fit(X, y, sample_weight=[1, 1, 1, 1, 0]).coef_.round(2)
+            array([2.])
+        """
         eps, centre = _rounding(X), bool(self.fit_intercept)
         X, y = validate_data(
             self, X, y, **_FEATURES, multi_output=True, y_numeric=True, ensure_min_samples=2
@@ -103,7 +117,15 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
-        """The predictive mean and, if asked, its standard deviation, which includes the noise."""
+        """The predictive mean and, if asked, its standard deviation, which includes the noise.
+
+        Examples:
+            >>> from unfolded_sbl.sklearn import SBLRegressor
+            >>> model = SBLRegressor().fit([[0], [1], [2], [3]], [0.1, 1.9, 4.1, 5.9])
+            >>> mean, deviation = model.predict([[5]], return_std=True)
+            >>> mean.round(), deviation < 1
+            (array([10.]), array([ True]))
+        """
         check_is_fitted(self)
         X = validate_data(self, X, **_FEATURES, reset=False)
         mean = X @ self.coef_.T + self.intercept_

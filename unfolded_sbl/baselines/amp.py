@@ -23,7 +23,14 @@ def amp(
     max_iter: int = 300,
     tol: float = TOLERANCE,
 ) -> Result:
-    """Algorithm 1. It needs no SVD, and diverges unless `A` is close to i.i.d. with zero mean."""
+    """Algorithm 1. It needs no SVD, and diverges unless `A` is close to i.i.d. with zero mean.
+
+    Examples:
+        >>> A = np.random.default_rng(0).normal(size=(100, 200)) / 10
+        >>> prior = usbl.baselines.BernoulliGaussian(0.05)
+        >>> usbl.baselines.amp(A, A[:, :10].sum(1), prior, noise_variance=1e-6).x[:2].round(2)
+        array([1., 1.])
+    """
     batch = untransformed(Batch.of(A, y, noise_variance=noise_variance))
     return solve_with_denoiser(batch, _linear_step, denoiser, max_iter, tol)
 

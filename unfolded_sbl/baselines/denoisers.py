@@ -15,7 +15,12 @@ Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 @dataclass(frozen=True, kw_only=True)
 class Gaussian:
-    """The posterior mean and variance under the prior N(`mean`, `variance`)."""
+    """The posterior mean and variance under the prior N(`mean`, `variance`).
+
+    Examples:
+        >>> usbl.baselines.Gaussian()(q=torch.tensor([[4.0]]), tau_q=torch.ones(1, 1))
+        (tensor([[2.]]), tensor([[0.5000]]))
+    """
 
     mean: complex = 0.0
     variance: float = 1.0
@@ -30,7 +35,13 @@ class Gaussian:
 
 @dataclass(frozen=True)
 class BernoulliGaussian(Gaussian):
-    """The same when an entry is Gaussian with probability `density`, and zero otherwise."""
+    """The same when an entry is Gaussian with probability `density`, and zero otherwise.
+
+    Examples:
+        >>> q = torch.tensor([[0.1, 3.0]])
+        >>> usbl.baselines.BernoulliGaussian(0.1)(q, torch.full_like(q, 0.01))[0].round(decimals=2)
+        tensor([[0.0000, 2.9700]])
+    """
 
     density: float
 
@@ -50,7 +61,13 @@ class BernoulliGaussian(Gaussian):
 
 @dataclass(frozen=True)
 class SoftThreshold:
-    """The MAP estimate under the prior exp(−`rate`·|x|). Message passing then solves the LASSO."""
+    """The MAP estimate under the prior exp(−`rate`·|x|). Message passing then solves the LASSO.
+
+    Examples:
+        >>> q = torch.tensor([[0.5, 3.0]])
+        >>> usbl.baselines.SoftThreshold(rate=1)(q, torch.ones_like(q))[0]
+        tensor([[0., 2.]])
+    """
 
     rate: float
 

@@ -56,6 +56,11 @@ def ggamp_sbl(
         max_e_steps: The most GAMP iterations in each.
         tol: The bound on ‖x − previous x‖² / ‖x‖², in both loops.
         normalize: Work on unit-norm columns and a rescaled `y`, so that units do not matter.
+
+    Examples:
+        >>> A = np.random.default_rng(0).normal(size=(40, 100)) / 6
+        >>> usbl.baselines.ggamp_sbl(A, 3 * A[:, 7], noise_variance=1e-4, tol=1e-6).x[7:8].round(1)
+        array([3.])
     """
     if not 0 < damping <= 1:
         raise ValueError(f"damping must be above 0 and at most 1, not {damping}")

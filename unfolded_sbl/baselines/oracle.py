@@ -18,6 +18,11 @@ def support_oracle(
     """The posterior of `x` when its non-zeros are known to be N(0, `signal_variance`).
 
     `support` is a mask, `(N,)` or one per sample. `signal_variance=math.inf` gives least squares.
+
+    Examples:
+        >>> A, support = [[1.0, 1, 0], [0, 1, 1]], [False, True, False]
+        >>> usbl.baselines.support_oracle(A, [2.0, 2], support, noise_variance=1e-6).x.round(2)
+        array([0., 2., 0.])
     """
     batch = Batch.of(A, y, noise_variance=noise_variance)
     matrix = in_double(batch.operator.matrix().detach())

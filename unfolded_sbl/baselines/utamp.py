@@ -20,7 +20,14 @@ def utamp(
     max_iter: int = 300,
     tol: float = TOLERANCE,
 ) -> Result:
-    """Algorithm 2. An operator for `A` keeps its factorisation between calls."""
+    """Algorithm 2. An operator for `A` keeps its factorisation between calls.
+
+    Examples:
+        >>> A = np.random.default_rng(0).normal(1, 0.1, size=(100, 200))  # AMP diverges on it
+        >>> prior = usbl.baselines.BernoulliGaussian(0.05)
+        >>> usbl.baselines.utamp(A, A[:, :10].sum(1), prior, noise_variance=1e-6).x[:2].round(2)
+        array([1., 1.])
+    """
     batch = Batch.of(A, y, noise_variance=noise_variance)
     return solve_with_denoiser(batch, _linear_step, denoiser, max_iter, tol)
 

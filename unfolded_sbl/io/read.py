@@ -19,7 +19,14 @@ PREAMBLE = 4096  # characters, within which a text format names itself
 
 
 def split_spec(spec: str | Path) -> tuple[Path, str | None]:
-    """Split `file.mat:key` into the path and the key. A file that has that very name wins."""
+    """Split `file.mat:key` into the path and the key. A file that has that very name wins.
+
+    Examples:
+        >>> from unfolded_sbl import io
+        >>> path, key = io.split_spec("lab.mat:s.A")
+        >>> path.name, key
+        ('lab.mat', 's.A')
+    """
     path = Path(spec).expanduser()
     keyed = re.fullmatch(r"(.+?\.\w+):([^\\/]+)", str(path))
     if keyed and not path.exists():
@@ -31,6 +38,12 @@ def read_array(spec: str | Path) -> np.ndarray:
     """Read a dense numeric array from `.npy`, `.npz`, `.mat`, `.pt`, `.xlsx` or text.
 
     `file.mat:key` picks one array of several. Reading never runs code from the file.
+
+    Examples:
+        >>> from unfolded_sbl import io
+        >>> np.savez("lab.npz", A=np.eye(2), Y=np.ones((3, 5, 2)))
+        >>> io.read_array("lab.npz:Y").shape
+        (3, 5, 2)
     """
     path, key = split_spec(spec)
     if path.is_dir():
@@ -61,7 +74,14 @@ def _self_declared(path: Path) -> Lister | None:
 
 
 def read_matrix(spec: str | Path) -> np.ndarray:
-    """Read an `(M, N)` matrix."""
+    """Read an `(M, N)` matrix.
+
+    Examples:
+        >>> from unfolded_sbl import io
+        >>> np.savetxt("A.csv", np.ones((2, 3)), delimiter=";", header="a;b;c", comments="")
+        >>> io.read_matrix("A.csv").shape
+        (2, 3)
+    """
     matrix = read_array(spec)
     if matrix.ndim != 2 or matrix.size == 0:
         raise ValueError(
@@ -75,6 +95,12 @@ def read_samples(spec: str | Path, length: int, layout: Layout | None = None) ->
 
     The file may hold them one per row or one per column; `layout` says which, and only a square
     file needs it. An array of more than two axes keeps its leading ones.
+
+    Examples:
+        >>> from unfolded_sbl import io
+        >>> np.save("y.npy", np.ones((40, 3)))  # one sample per column
+        >>> io.read_samples("y.npy", length=40).shape
+        (3, 40)
     """
     if layout not in (None, "rows", "columns"):
         raise ValueError(f"layout is {layout!r}; expected 'rows' or 'columns'")

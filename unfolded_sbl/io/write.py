@@ -21,6 +21,13 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     """Yield a temporary path with the same extension, which replaces `path` if the block succeeds.
 
     Missing folders are created, and a file that is replaced keeps its permissions.
+
+    Examples:
+        >>> from unfolded_sbl import io
+        >>> with io.atomic_path("x.npy") as temporary:
+        ...     np.save(temporary, [1, 2])
+        >>> np.load("x.npy")
+        array([1, 2])
     """
     target = Path(path).expanduser().resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -40,7 +47,15 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
 
 def check_output(path: Path, extensions: Iterable[str], keep: Iterable[Path] = ()) -> None:
-    """Refuse, before any work is done, a path that cannot be written or is one of `keep`."""
+    """Refuse, before any work is done, a path that cannot be written or is one of `keep`.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from unfolded_sbl import io
+        >>> io.check_output(Path("x.doc"), io.WRITERS)
+        Traceback (most recent call last):
+        ValueError: ...
+    """
     path, extensions = path.expanduser(), list(extensions)
     for kept in keep:
         linked = path.exists() and kept.exists() and path.samefile(kept)
@@ -59,6 +74,12 @@ def write_arrays(path: str | Path, arrays: Arrays) -> None:
     """Write named arrays atomically, in the format that the extension names.
 
     `.npz`, `.mat` and `.pt` hold them all; `.npy` and text hold the first alone.
+
+    Examples:
+        >>> from unfolded_sbl import io
+        >>> io.write_arrays("result.npz", usbl.recover(np.eye(4), [0, 1, 0, 0]).everything())
+        >>> np.load("result.npz")["variance"].shape
+        (4,)
     """
     path = Path(path)
     check_output(path, WRITERS)

@@ -24,6 +24,11 @@ class Transform(ABC):
     """`A / column_norms = U Φ`, where U has orthonormal columns and Φ = ΛV has K orthogonal rows.
 
     Every method acts on the last axis.
+
+    Examples:
+        >>> A = usbl.operators.Dense([[3.0, 0, 0], [0, 2, 0]])
+        >>> A.transform(torch.float32, normalize=False).spectrum.sort().values
+        tensor([4., 9.])
     """
 
     shape: tuple[int, int]  # of A, less any rows that normalising drops
@@ -69,6 +74,11 @@ class Operator(nn.Module, ABC):
 
     Plain data is copied, and factorised once. A parameter, or a tensor that requires gradients,
     is followed instead: it receives gradients, and is factorised again whenever it has changed.
+
+    Examples:
+        >>> A = usbl.operators.Dense(torch.tensor([[1.0, 2, 0], [0, 1, 1]]))
+        >>> A(torch.ones(3)), A.adjoint(torch.ones(2)), A.shape
+        (tensor([3., 2.]), tensor([1., 3., 1.]), (2, 3))
     """
 
     layout: Layout | None = None  # where the entries of x lie, if the operator knows
@@ -108,7 +118,12 @@ class Operator(nn.Module, ABC):
         return self.multiply(*self._operands(x, "x", self.shape[1], "columns"))
 
     def adjoint(self, y: ArrayLike) -> Tensor:
-        """`Aᴴy` along the last axis."""
+        """`Aᴴy` along the last axis.
+
+        Examples:
+            >>> usbl.operators.Dense(torch.tensor([[1j, 2]])).adjoint(torch.ones(1))
+            tensor([0.-1.j, 2.+0.j])
+        """
         return self.multiply_adjoint(*self._operands(y, "y", self.shape[0], "rows"))
 
     def __matmul__(self, other: "ArrayLike | Operator") -> Any:
@@ -123,7 +138,13 @@ class Operator(nn.Module, ABC):
         return Product(other, self)
 
     def matrix(self) -> Tensor:
-        """`A` written out in full."""
+        """`A` written out in full.
+
+        Examples:
+            >>> usbl.operators.Convolution(torch.tensor([2.0, 1])).matrix()
+            tensor([[2., 1.],
+                    [1., 2.]])
+        """
         require_memory((max(self.shape), self.shape[1]), self.dtype.itemsize)
         return self(torch.eye(self.shape[1], dtype=precision_of(self.dtype), device=self.device)).T
 

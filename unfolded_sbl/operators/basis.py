@@ -79,7 +79,12 @@ class _BasisTransform(Transform):
 
 
 class DCT(Basis):
-    """The cosine basis of signals of this shape: `scipy.fft.idctn(x, norm="ortho")`."""
+    """The cosine basis of signals of this shape: `scipy.fft.idctn(x, norm="ortho")`.
+
+    Examples:
+        >>> usbl.operators.DCT(4)(torch.tensor([2.0, 0, 0, 0]))
+        tensor([1., 1., 1., 1.])
+    """
 
     def _synthesise(self, x: Tensor) -> Tensor:
         x = x.unflatten(-1, self.grid)

@@ -16,6 +16,11 @@ def as_operator(A: ArrayLike | Operator) -> Operator:
     """From an array, a sparse matrix, or SciPy's or pylops's `LinearOperator`.
 
     A small one is written out, and so is a sparse tensor that is being learned.
+
+    Examples:
+        >>> import scipy.sparse
+        >>> [type(usbl.operators.as_operator(scipy.sparse.eye(n))).__name__ for n in (10, 10**4)]
+        ['Dense', 'Sparse']
     """
     if isinstance(A, Operator):
         return A

@@ -14,6 +14,11 @@ class Dense(Operator):
     """The matrix `A` of shape `(M, N)`: wide, square, tall or rank-deficient.
 
     With shape `(B, M, N)` it is a matrix for each of B samples, which go along the first axis.
+
+    Examples:
+        >>> A = usbl.operators.Dense(torch.randn(40, 100))  # factorised once, for both calls
+        >>> [int(usbl.recover(A, A(x)).x.argmax()) for x in torch.eye(100)[[7, 90]]]
+        [7, 90]
     """
 
     def __init__(self, A: ArrayLike) -> None:

@@ -14,7 +14,13 @@ from unfolded_sbl.tensors import ArrayLike, abs2, safe_norm
 
 
 class Convolution(Operator):
-    """Circular convolution, 1-D or 2-D. `kernel` has the signal's shape and its centre at 0."""
+    """Circular convolution, 1-D or 2-D. `kernel` has the signal's shape and its centre at 0.
+
+    Examples:
+        >>> echo = usbl.operators.Convolution(torch.tensor([1.0, 0.5, 0, 0]))
+        >>> echo(torch.tensor([0.0, 0, 0, 2]))  # it wraps around
+        tensor([1., 0., 0., 2.])
+    """
 
     def __init__(self, kernel: ArrayLike) -> None:
         kernel = defining_values(kernel, "kernel", ranks=(1, 2))
@@ -60,6 +66,10 @@ class PartialFourier(Operator):
 
     `n` is the signal's length, or an image's shape. `rows` holds indices into the flattened
     spectrum, in the order of the measurements, or is a boolean mask of the spectrum.
+
+    Examples:
+        >>> usbl.operators.PartialFourier(4, rows=[0, 2])(torch.ones(4))
+        tensor([2.+0.j, 0.+0.j])
     """
 
     def __init__(self, n: int | Sequence[int], rows: ArrayLike) -> None:

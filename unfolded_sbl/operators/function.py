@@ -26,9 +26,10 @@ class Function(MatrixFree):
     are tried at once, to find their dtype and to check that they are adjoint. Gradients reach
     the tensors that they use, and a module's parameters become the operator's.
 
-    >>> first_half = Function(lambda x: x[..., :2], lambda y: torch.cat([y, 0 * y], -1), (2, 4))
-    >>> first_half(torch.arange(4.0))
-    tensor([0., 1.])
+    Examples:
+        >>> forward, adjoint = (lambda x: x[..., :2]), (lambda y: torch.cat([y, 0 * y], -1))
+        >>> usbl.operators.Function(forward, adjoint, (2, 4))(torch.arange(4.0))
+        tensor([0., 1.])
     """
 
     def __init__(

@@ -16,6 +16,11 @@ class Kronecker(Operator):
     """`numpy.kron(A1, A2)`, which maps a flattened image X to `A1 X A2ᵀ`.
 
     Each factor is a matrix or an operator.
+
+    Examples:
+        >>> row_sums = usbl.operators.Kronecker(torch.eye(2), torch.ones(1, 3))
+        >>> row_sums(torch.tensor([[1.0, 2, 3], [4, 5, 6]]).flatten())
+        tensor([ 6., 15.])
     """
 
     def __init__(self, A1: ArrayLike | Operator, A2: ArrayLike | Operator) -> None:

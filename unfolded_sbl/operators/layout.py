@@ -16,6 +16,10 @@ class Layout(NamedTuple):
     """Bands that lie one after the other in x, each flattened row by row.
 
     The methods map real tensors `(..., N)` to `(..., N)`, and are differentiable.
+
+    Examples:
+        >>> usbl.operators.Wavelet(16, "haar", levels=2).layout.bands
+        ((4,), (4,), (8,))
     """
 
     bands: tuple[tuple[int, ...], ...]  # the shape of each
@@ -39,7 +43,12 @@ class Layout(NamedTuple):
         return max(1, *(sum(side > 1 for side in band) for band in self.bands))
 
     def split(self, values: Tensor) -> list[Tensor]:
-        """A view of each band, in its shape."""
+        """A view of each band, in its shape.
+
+        Examples:
+            >>> usbl.operators.Layout(((1,), (2, 2))).split(torch.arange(5))
+            [tensor([0]), tensor([[1, 2], [3, 4]])]
+        """
         parts = values.split([math.prod(band) for band in self.bands], -1)
         return [part.unflatten(-1, band) for part, band in zip(parts, self.bands)]
 

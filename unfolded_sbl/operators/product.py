@@ -11,7 +11,13 @@ from unfolded_sbl.tensors import ArrayLike, precision_of
 
 
 class Product(MatrixFree):
-    """`left @ right`, where each is a matrix or an operator. x has the layout of `right`."""
+    """`left @ right`, where each is a matrix or an operator. x has the layout of `right`.
+
+    Examples:
+        >>> A = torch.randn(10, 64) @ usbl.operators.DCT((8, 8))
+        >>> type(A).__name__, A.shape, A.layout.bands
+        ('Product', (10, 64), ((8, 8),))
+    """
 
     def __init__(self, left: ArrayLike | Operator, right: ArrayLike | Operator) -> None:
         left, right = as_operator(left), as_operator(right)

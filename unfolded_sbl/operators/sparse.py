@@ -13,7 +13,12 @@ from unfolded_sbl.tensors import as_tensor, dtype_of, precision_of
 
 
 class Sparse(MatrixFree):
-    """A copy of a SciPy or torch sparse matrix. SciPy multiplies by it, on the CPU."""
+    """A copy of a SciPy or torch sparse matrix. SciPy multiplies by it, on the CPU.
+
+    Examples:
+        >>> usbl.operators.Sparse(torch.eye(3).to_sparse())(torch.arange(3.0))
+        tensor([0., 1., 2.])
+    """
 
     def __init__(self, A: Any) -> None:
         device = A.device if isinstance(A, Tensor) else None

@@ -34,6 +34,11 @@ class Wavelet(Basis):
         shape: A length, or the shape of an image or a volume.
         wavelet: The name of an orthogonal wavelet, such as "haar", "db4", "sym8" or "coif2".
         levels: By default, until the longest side is about as short as the filter.
+
+    Examples:
+        >>> basis = usbl.operators.Wavelet(4, "haar", levels=2)
+        >>> basis.adjoint(torch.tensor([3.0, 3, 1, 1])).round()  # a step has two coefficients
+        tensor([4., 2., 0., 0.])
     """
 
     def __init__(

@@ -35,6 +35,11 @@ def utamp_sbl(
         joint: `y` is `(..., L, M)`, and the L samples share one support.
         noise_variance: One number or one per sample, used in place of line 5.
         epsilon: How ε is set: "closed_form" (line 13), "iterative", or a fixed number.
+
+    Examples:
+        >>> A = np.random.default_rng(0).normal(size=(40, 100))
+        >>> usbl.utamp_sbl(A, 3 * A[:, 7] - 2 * A[:, 90], normalize=True).x[[7, 90]].round(2)
+        array([ 3., -2.])
     """
     layer = UTAMPSBLLayer(epsilon)
     batch = Batch.of(A, y, joint, noise_variance)

@@ -56,6 +56,12 @@ def recover(
         real: x is real although `A` or `y` is complex.
         max_sources: At most this many entries, or groups, are non-zero.
         noise_covariance: `(M,)` or `(M, M)`, known up to a factor. It may be singular.
+
+    Examples:
+        >>> A = np.random.default_rng(0).normal(size=(40, 100))
+        >>> result = usbl.recover(A, 3 * A[:, 7] - 2 * A[:, 90])
+        >>> np.flatnonzero(result.probability > 0.5), result.x[[7, 90]].round(2)
+        (array([ 7, 90]), array([ 3., -2.]))
     """
     if max_sources is not None:
         require_count(max_sources, "max_sources")

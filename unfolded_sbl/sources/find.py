@@ -18,7 +18,16 @@ ROUNDINGS = 4  # errors of this many roundings are taken for noise, not for furt
 
 
 class Sources(NamedTuple):
-    """K sources, the strongest in `y` first: tensors, or NumPy arrays if `y` was not a tensor."""
+    """K sources, the strongest in `y` first: tensors, or NumPy arrays if `y` was not a tensor.
+
+    Examples:
+        >>> def decay(rates):
+        ...     return torch.exp(-torch.arange(20.0)[:, None] * rates)
+        >>> y = 5 * np.exp(-0.23 * np.arange(20))
+        >>> position, amplitude, deviation = usbl.find_sources(decay, np.linspace(0, 1, 11), y)
+        >>> position.round(2), amplitude.round(2)
+        (array([0.23]), array([5.]))
+    """
 
     position: ArrayLike  # (K,) or (K, D), like the candidates
     amplitude: ArrayLike  # (K,), or (L, K) if joint: y ≈ amplitude @ atom(position).T
@@ -46,6 +55,13 @@ def find_sources(
 
     Returns:
         `Sources` for one sample. For a batch, a list of them, nested like the batch.
+
+    Examples:
+        >>> def pulse(centres):
+        ...     return torch.exp(-((torch.arange(20.0)[:, None] - centres) ** 2) / 4)
+        >>> y = pulse(torch.tensor([6.3, 8.1])).numpy() @ [2, 1]
+        >>> usbl.find_sources(pulse, np.arange(20), y).position.round(2)
+        array([6.3, 8.1])
     """
     numpy, y = not isinstance(y, Tensor), as_tensor(y, "y").detach()
     _check(y, joint, max_sources)

@@ -96,7 +96,14 @@ def make_matrix(
     parameter: float | None = None,
     is_complex: bool = False,
 ) -> Tensor:
-    """A matrix in double precision. `parameter` is the family's own, such as κ or c."""
+    """A matrix in double precision. `parameter` is the family's own, such as κ or c.
+
+    Examples:
+        >>> from unfolded_sbl.synthetic import make_matrix, random_stream
+        >>> A = make_matrix(random_stream(0, "test"), "ill_conditioned", (20, 40), parameter=100)
+        >>> round(torch.linalg.cond(A).item())
+        100
+    """
     if family not in FAMILIES:
         raise ValueError(f"unknown matrix family {family!r}; choose from {', '.join(FAMILIES)}")
     if min(shape) < 1:

@@ -30,6 +30,12 @@ def draw_mix(rng: np.random.Generator, entries: int = 12_000) -> Samples:
     """One matrix, and signals `(B, L, N)` of about `entries` entries in all, to solve jointly.
 
     Kind of signal, sparsity and SNR differ from signal to signal.
+
+    Examples:
+        >>> from unfolded_sbl.synthetic import draw_mix, random_stream
+        >>> A, x, y, _ = draw_mix(random_stream(0, "test"))
+        >>> A.shape == (y.shape[-1], x.shape[-1])
+        True
     """
     is_complex = rng.random() < 0.3
     A, rank, buried = _draw_matrix(rng, is_complex)

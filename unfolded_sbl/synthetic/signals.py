@@ -14,7 +14,13 @@ Split = Literal["train", "validation", "test"]
 
 
 def random_stream(seed: int, split: Split, *position: int) -> np.random.Generator:
-    """A generator of its own for each seed, split and position, such as a step and a rank."""
+    """A generator of its own for each seed, split and position, such as a step and a rank.
+
+    Examples:
+        >>> from unfolded_sbl.synthetic import random_stream
+        >>> random_stream(0, "train").random() == random_stream(0, "test").random()
+        False
+    """
     key = (("train", "validation", "test").index(split), *position)
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
@@ -94,6 +100,11 @@ def make_signals(
     """Signals `(B, N)`, or `(B, L, N)` with one support for each L. None is all zero.
 
     An entry is in the support with probability `density`, one number or one per support.
+
+    Examples:
+        >>> from unfolded_sbl.synthetic import make_signals, random_stream
+        >>> make_signals(random_stream(0, "test"), (8, 100), density=0.1).shape
+        torch.Size([8, 100])
     """
     if kind not in SIGNALS:
         raise ValueError(f"unknown kind of signal {kind!r}; choose from {', '.join(SIGNALS)}")
@@ -107,6 +118,15 @@ def make_signals(
 
 
 class Samples(NamedTuple):
+    """A problem with its answer.
+
+    Examples:
+        >>> from unfolded_sbl.synthetic import measure, random_stream
+        >>> samples = measure(random_stream(0, "test"), torch.ones(3, 4), torch.ones(8, 4), snr=20)
+        >>> samples.y.shape
+        torch.Size([8, 3])
+    """
+
     A: Tensor  # (M, N)
     x: Tensor  # (B, N) or (B, L, N)
     y: Tensor  # (B, M) or (B, L, M)
@@ -118,7 +138,14 @@ class Samples(NamedTuple):
 
 
 def measure(rng: np.random.Generator, A: Tensor, x: Tensor, snr: float | np.ndarray) -> Samples:
-    """`y = Ax + w`, with E‖w‖² set to `snr` dB below ‖Ax‖² for each of the B signals or groups."""
+    """`y = Ax + w`, with E‖w‖² set to `snr` dB below ‖Ax‖² for each of the B signals or groups.
+
+    Examples:
+        >>> from unfolded_sbl.synthetic import measure, random_stream
+        >>> samples = measure(random_stream(0, "test"), torch.eye(4), torch.ones(1, 4), snr=20)
+        >>> round(samples.noise_variance.item(), 4)
+        0.01
+    """
     dtype = torch.promote_types(A.dtype, x.dtype)
     clean = x.to(dtype) @ A.to(dtype).T
     noise_variance = abs2(clean).flatten(1).mean(1) * 10 ** -(torch.as_tensor(snr).double() / 10)
