@@ -386,9 +386,9 @@ def suitable_posterior(operator: Operator) -> str:
     """
     if not is_affordable(operator.shape):
         return "utamp" if operator.has_transform and operator.layout is None else "cg"
-    with torch.no_grad():
+    with torch.no_grad(), without_autocast(operator.device):
         Phi = operator.transform(precision_of(operator.dtype), normalize=True)
-    return "cholesky" if not Phi.rank_one and is_coherent(Phi, operator.dtype) else "utamp"
+        return "cholesky" if not Phi.rank_one and is_coherent(Phi, operator.dtype) else "utamp"
 
 
 def _follow_the_state_dict(net: UnfoldedSBL, state: dict[str, Any], prefix: str, *_: Any) -> None:
