@@ -16,7 +16,6 @@ import unfolded_sbl as usbl
 from unfolded_sbl.io import read_matrix, read_samples
 from unfolded_sbl.synthetic import (
     FAMILIES,
-    SIGNALS,
     Samples,
     draw_mix,
     make_matrix,
@@ -26,6 +25,7 @@ from unfolded_sbl.synthetic import (
 )
 from unfolded_sbl.tensors import abs2
 
+KINDS = ("gaussian", "constant_modulus", "heavy_tailed", "roughly_sparse")
 PAPER_CELLS = [
     ("iid", None, 0.1),
     *[("ill_conditioned", kappa, 0.1) for kappa in (1e2, 1e3, 1e4, 1e5)],
@@ -74,13 +74,13 @@ def paper(options: argparse.Namespace) -> None:
 
 def sizes(options: argparse.Namespace) -> None:
     """I.i.d., M = N/2, ρ = 0.1, 40 dB: the normalised exact algorithm, then 32 layers."""
-    row("N", "field", *SIGNALS)
+    row("N", "field", *KINDS)
     for N, is_complex in product((128, 500, 4000), (False, True)):
         rng = random_stream(options.seed, "test", N, is_complex)
         A = make_matrix(rng, "iid", (N // 2, N), is_complex=is_complex)
         net = usbl.UnfoldedSBL.pretrained(A.cfloat() if is_complex else A.float(), 32)
         cells = []
-        for kind in SIGNALS:
+        for kind in KINDS:
             x = make_signals(rng, (64_000 // N, N), 0.1, kind, is_complex)
             _, x, y, _ = measure(rng, A, x, 40).single()
             estimates = usbl.utamp_sbl(net.operator, y, normalize=True).x, net(y)

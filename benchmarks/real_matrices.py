@@ -174,6 +174,8 @@ def compare(name: str, case: Case, seconds: float) -> None:
     report("oracle", *timed(oracle, case))
     usbl.recover(case.A, tuning.y[:1])  # loads and compiles
     report("**recover**", *timed(lambda: usbl.recover(case.A, case.y).x))
+    network = timed(lambda: usbl.UnfoldedSBL.pretrained(case.A, 16).infer(case.y).x)
+    report("**`pretrained(A, 16)`**", *network)
     for solver, solve in peers.items():
         parts, elapsed = [], 0.0
         while len(parts) < SAMPLES and elapsed < seconds:
@@ -183,8 +185,8 @@ def compare(name: str, case: Case, seconds: float) -> None:
 
 
 def timed(function: Callable[..., np.ndarray], *arguments: object) -> tuple[np.ndarray, float]:
-    start = time.perf_counter()
-    return function(*arguments), time.perf_counter() - start
+    start = time.process_time()
+    return function(*arguments), time.process_time() - start
 
 
 def overhead(case: Case) -> None:
