@@ -75,7 +75,8 @@ def test_weights_are_inverse_noise_variances_and_zero_leaves_a_row_out():
     model = SBLRegressor().fit(X, y, weights)
     np.testing.assert_allclose(model.coef_[[1, 4]], least_squares(X, y, weights), rtol=1e-5)
     assert model.intercept_ == pytest.approx(7, abs=0.3)
-    assert model.alpha_ == pytest.approx(1, rel=0.4)
+    residual = y - LinearRegression().fit(X[:, [1, 4]], y, weights).predict(X[:, [1, 4]])
+    assert 1 / model.alpha_ == pytest.approx(weights @ residual**2 / (55 - 3), rel=0.05)
     with pytest.raises(ValueError, match="must not be negative"):
         model.fit(X, y, -weights)
 

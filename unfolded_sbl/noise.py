@@ -59,7 +59,12 @@ class Whitener(NamedTuple):
             return Product(self.times(A.left, precision), A.right)
         count, gains = len(self.rows), self.gains.to(precision).numpy()
         places = np.arange(count), self.rows.numpy()
-        chosen = Product(Sparse(scipy.sparse.coo_array((gains, places), (count, A.shape[0]))), A)
+        choice = scipy.sparse.csr_array((gains, places), (count, A.shape[0]))
+        chosen: Operator
+        if isinstance(A, Sparse):  # which then still knows its columns' norms
+            chosen = Sparse(choice @ A.entries).to(A.device)
+        else:
+            chosen = Product(Sparse(choice), A)
         if self.mixing is None:
             return chosen
         return Product(self.mixing.to(dtype_of(precision, self.mixing.is_complex())), chosen)
@@ -68,10 +73,10 @@ class Whitener(NamedTuple):
         """Whether `y` has more than rounding errors in the directions that are left out."""
         y = in_double(y).cpu() * present
         y = y * (1 / safe_norm(y, -1))
-        lost = y.index_fill(-1, self.rows, 0)
+        lost = y.index_fill(-1, self.rows, 0).norm(dim=-1)
         if self.null is not None:
-            lost = torch.cat([lost, y[..., self.rows].to(torch.cdouble) @ (self.null + 0j).conj()], -1)
-        return bool((lost.norm(dim=-1) > NOTICEABLE).any())
+            lost = lost.hypot(((y[..., self.rows] + 0j) @ (self.null + 0j).conj()).norm(dim=-1))
+        return bool((lost > NOTICEABLE).any())
 
 
 class Covariance(NamedTuple):
@@ -101,7 +106,8 @@ class Covariance(NamedTuple):
         variances = C if C.ndim == 1 else C.diagonal()
         # A projection can leave a variance of zero a little below it.
         rounding = (C.ndim == 2) * ROUNDING * eps * variances.abs().max()
-        if (wrong := (variances - variances.abs()).abs() > STORED * variances.abs() + rounding).any():
+        wrong = (variances - variances.abs()).abs() > STORED * variances.abs() + rounding
+        if wrong.any():
             first = int(wrong.nonzero()[0])
             raise ValueError(
                 f"{name} is no covariance: variances are real and not negative, but that of "
@@ -152,9 +158,9 @@ def solve_whitened(
     progress: bool,
 ) -> Result:
     """`solve_screened`, with one whitened matrix for all samples that miss the same rows."""
-    B, L, M = batch.y.shape
     if present is None and noise_covariance is None:
         return solve_screened(batch.knowing(structure, real), solver, progress)
+    B, L, M = batch.y.shape
     covariance = Covariance.of(noise_covariance, batch.y)
     if structure.layout is None:
         structure = structure._replace(layout=batch.operator.layout)
@@ -162,35 +168,35 @@ def solve_whitened(
         patterns = [(torch.ones(M, dtype=torch.bool, device="cpu"), torch.arange(B, device="cpu"))]
     else:
         patterns = _patterns(present.reshape(B, L, M), batch.sample_shape)
+    alike = len(patterns) == 1  # then the tiles show the progress
+    tiled = partial(
+        Batch.by_tiles, solver=lambda tile: solver(tile).everything(), progress=progress and alike
+    )
 
-    def answers(whole: Batch, bar: Bar) -> Iterator[tuple[Tensor, Fields]]:
+    def answers(bar: Bar) -> Iterator[tuple[Tensor, Fields]]:
         lost = False
         for pattern, samples in patterns:
-            part, W = whole.select(samples), covariance.whitener(pattern)
+            samples = samples.to(batch.y.device)
+            part, W = batch.select(samples), covariance.whitener(pattern)
             if len(W.rows) == 0:
                 raise ValueError(
                     f"noise_covariance is zero for all that is left of "
-                    f"{_named(int(samples[0]) * L, whole.sample_shape)}; give it positive variances"
+                    f"{_named(int(samples[0]) * L, batch.sample_shape)}; give it some variance"
                 )
             lost = lost or W.loses(part.y, pattern)
             part = part._replace(operator=W.times(part.operator, part.y.real.dtype), y=W(part.y))
             part = part.knowing(structure, real)
-            tiled = partial(
-                Batch.by_tiles,
-                solver=lambda tile: solver(tile).everything(),
-                progress=progress and len(patterns) == 1,
-            )
             fields = screened(part, tiled)
             yield samples, fields | {"noise_variance": part.parts * fields["noise_variance"]}
             bar.update(len(samples) * L)
         if lost:
             warn(
-                "noise_covariance is singular, and the part of y in its null space is not zero but "
-                "was left out; to use that part, add a small variance to the diagonal"
+                "noise_covariance is singular, and y is not zero in its null space. That part of y "
+                "was left out; to use it, add a small variance to the diagonal"
             )
 
-    with Bar(total=B * L, unit="sample", disable=not progress or len(patterns) == 1) as bar:
-        return batch.answer(lambda whole: assemble(B, answers(whole, bar)))
+    with Bar(total=B * L, unit="sample", disable=alike or not progress) as bar:
+        return batch.answer(lambda _: assemble(B, answers(bar)))
 
 
 def _stacked(y: ArrayLike) -> np.ma.MaskedArray:
@@ -209,8 +215,8 @@ def _patterns(present: Tensor, shape: tuple[int, ...]) -> list[tuple[Tensor, Ten
     if (differs := (present != present[:, :1]).any(-1).flatten()).any():
         raise ValueError(
             "joint samples must miss the same measurements, but "
-            f"{_named(int(differs.nonzero()[0]), shape)} differs from the first of its set; mask in "
-            "all of them what any of them misses, or solve them apart"
+            f"{_named(int(differs.nonzero()[0]), shape)} differs from the first of its set; "
+            "mask in all of them what any of them misses, or solve them apart"
         )
     samples: dict[bytes, list[int]] = {}
     for sample, mask in enumerate(present[:, 0].numpy()):
@@ -234,7 +240,9 @@ def _checked(correlation: Tensor, is_complex: bool) -> Tensor:
     correlation = (correlation + correlation.mH) / 2
     if correlation.is_complex() and not is_complex:
         if correlation.imag.abs().max() > STORED:
-            raise ValueError("noise_covariance is complex, but A and y are real, and so is the noise")
+            raise ValueError(
+                "noise_covariance is complex, but A and y are real; give its real part"
+            )
         correlation = correlation.real
     values = torch.linalg.eigvalsh(correlation)
     if values[0] < -STORED * values[-1]:

@@ -24,9 +24,10 @@ class Table(NamedTuple):
     X: Features
     y: np.ndarray  # (n, targets)
     weights: np.ndarray
+    noiseless: bool = False  # whether rows that were left out have proved σ to be zero
 
     def select(self, rows: np.ndarray) -> "Table":
-        return Table(*(field[rows] for field in self))
+        return self._replace(X=self.X[rows], y=self.y[rows], weights=self.weights[rows])
 
     def without_copies(self) -> "Table":
         """A copy shares its original's noise, and would pass for proof that there is none."""
@@ -36,15 +37,16 @@ class Table(NamedTuple):
         records = _labels(np.column_stack([designs, self.y]))
         first, counts = np.unique(records, return_index=True, return_counts=True)[1:]
         values = _labels(self.y[first]).max() + 1
-        if len(first) > designs.max() + 1:  # there are replicates with noise of their own
-            if values < len(first) or _is_rounded(self.y):
-                return self
-        elif len(first) <= self.X.shape[1] + 1 and _repeats_by_design(self.X, counts):
-            return self  # they agree since there is no noise, and nothing else would show it
-        weights = np.bincount(records, self.weights)
+        has_replicates = len(first) > designs.max() + 1  # the same features with another y
+        if has_replicates and (values < len(first) or _is_rounded(self.y)):
+            return self  # such replicates also agree by chance
         # With a discrete y a repeat may be an observation after all, so its weight stays.
         is_discrete = 2 * values <= len(first)
-        return self.select(first)._replace(weights=weights if is_discrete else weights / counts)
+        weights = np.bincount(records, self.weights) / (1 if is_discrete else counts)
+        # With no rows to spare, nothing but the repeats would show that there is no noise.
+        noiseless = not has_replicates and len(first) <= self.X.shape[1] + 1
+        noiseless = noiseless and _repeats_by_design(self.X, counts)
+        return self.select(first)._replace(weights=weights, noiseless=noiseless)
 
     def constant_features(self, eps: np.ndarray | float) -> np.ndarray:
         """A mask of those that vary only by the rounding `eps` of their own dtype."""

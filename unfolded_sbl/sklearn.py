@@ -93,13 +93,12 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         table = Table(_canonical(X), y.reshape(len(y), -1).astype(np.float64), weights)
         table = (table if weights.all() else table.select(weights > 0)).without_copies()
         used = ~table.constant_features(eps) if centre else abs(table.X).sum(0) > 0
-        targets = table.whitened(table.y, centre).T
 
         if scipy.sparse.issparse(table.X):
             A, norms = table.operator(centre, used)
         else:
             A, norms = table.whitened(table.X, centre) * used, np.ones(len(used))
-        coef, variance, precision, probability, noise = self._solve(A, targets, used)
+        coef, variance, precision, probability, noise = self._solve(A, table, used)
         coef, variance, precision = coef / norms, variance / norms**2, precision * norms**2
         alpha = 1 / np.maximum(noise, np.finfo(float).tiny)
         if isinstance(A, np.ndarray):
@@ -135,8 +134,9 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         variance = np.transpose(spread).reshape(mean.shape)
         return mean, np.sqrt(variance + (1 + self._intercept_share) / self.alpha_)
 
-    def _solve(self, A: Any, targets: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _solve(self, A: Any, table: Table, used: np.ndarray) -> tuple[np.ndarray, ...]:
         """The coefficients, their variance, precision and probability, and the noise variance."""
+        targets = table.whitened(table.y, bool(self.fit_intercept)).T
         if not used.any():
             zeros = np.zeros((len(targets), len(used)))
             noise = np.square(targets).sum(1) / max(targets.shape[1], 1)
@@ -144,7 +144,8 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         known = {
             name: getattr(self, name) for name in ("grid", "groups", "positive", "max_sources")
         }
-        result = recover(A, targets, self.joint, self.noise_variance, **known)
+        given = 0 if table.noiseless and self.noise_variance is None else self.noise_variance
+        result = recover(A, targets, self.joint, given, **known)
         coef, probability = (np.where(used, each, 0) for each in (result.x, result.probability))
         return coef, result.variance, result.precision, probability, result.noise_variance
 
@@ -199,7 +200,7 @@ def _spread(X: Features, offset: np.ndarray, root: np.ndarray) -> np.ndarray:
     X = scipy.sparse.csr_array(X, copy=True)
     X.sum_duplicates()
     full = np.bincount(X.indices, minlength=X.shape[1]) == X.shape[0]
-    # Each stored entry takes the place of a zero. Full columns have none, and may have huge offsets.
+    # A stored entry takes the place of a zero. Full columns have none, and may have huge offsets.
     at_zero = np.square(offset * root) * ~full
     X.data = np.square((X.data - offset[X.indices]) * root[X.indices]) - at_zero[X.indices]
     return np.maximum(X.sum(1) + at_zero.sum(), 0)

@@ -12,6 +12,7 @@ from unfolded_sbl.cli.train import TrainCLI
 
 ROOT = Path(__file__).parents[2]
 CONFIGS = ROOT / "configs"
+FOR_TRAIN = sorted(set(CONFIGS.glob("*.yaml")) - {CONFIGS / "pretrain_cg.yaml"})  # it has a script
 
 
 def test_the_defaults_are_the_quick_config():
@@ -22,7 +23,7 @@ def test_the_defaults_are_the_quick_config():
     assert bare.config == quick.config
 
 
-@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", FOR_TRAIN, ids=lambda path: path.stem)
 def test_every_config_takes_effect(path):
     cli = TrainCLI(["--config", str(path), "--trainer.strategy=auto", "--trainer.devices=1"])
     config = read_config(path)
