@@ -1,5 +1,7 @@
 """Coloured noise and missing measurements, against whitening and deleting rows by hand."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -73,6 +75,14 @@ def test_the_factor_of_a_covariance_goes_into_the_noise_variance():
     assert plain.noise_variance.mean() == pytest.approx(0.05**2, rel=0.3)
 
 
+def test_a_known_noise_of_zero_is_believed_where_no_sparse_x_fits():
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(20, 60)), rng.normal(size=(3, 60))
+    result = recover(A, x @ A.T, noise_variance=0)
+    assert relative_error(result.x @ A.T, x @ A.T) < 1e-9
+    assert np.square(result.x - x).sum() < 2 * result.variance.sum()
+
+
 @pytest.mark.parametrize("removed", [1, 4, 28])
 @pytest.mark.parametrize("stored", ["float64", "float32", "once float32", "six digits"])
 def test_a_singular_covariance_whitens_what_a_projection_has_left(removed, stored):
@@ -142,6 +152,7 @@ def test_a_basis_keeps_its_layout_under_a_mask():
 
 @pytest.mark.parametrize("kind", ["sparse", "function"])
 def test_a_large_operator_is_whitened_without_being_written_out(kind, monkeypatch):
+    warnings.filterwarnings("ignore", "1 of 1 answers are doubtful")  # as they are by hand too
     monkeypatch.setattr(operators.matrix_free.MatrixFree, "_written_out", None)
     rng, (rows, columns) = np.random.default_rng(0), (3000, 6000)
     places = rng.integers(rows, size=8 * columns), np.arange(columns).repeat(8)

@@ -25,6 +25,7 @@ VARIANCE_COST = 1.5  # in log evidence, of fitting one more variance; chance gai
 GRID_SHOWS = 200
 FAINT = 0.3  # of the noise variance: an entry with less prior variance would only fit noise
 OUTSIZED = 10  # times the energy that the search finds in x
+REFUTED = 2  # times the misfit that a known noise level explains
 DECISIVE = 5.0  # log odds
 FALSE_ALARMS = 0.005  # of the F-test against least squares
 
@@ -59,6 +60,12 @@ def heavy_tailed(model: Model, state: ExactState) -> Tensor:
     """The log evidence that entries differ in size, whether or not any is zero."""
     fitted = VARIANCE_COST * state.posterior.d.sum((1, 2))
     return _log_likelihood(model, state) - fitted - math.log(model.correlation.shape[-1] + 1)
+
+
+def is_refuted(problem: Problem, model: Model, estimate: Estimate) -> Tensor:
+    """Whether the misfit is far above a noise level that is known."""
+    noise = math.inf if model.known_noise is None else model.known_noise
+    return (problem.misfit(estimate.x) > REFUTED * model.system.rows * noise).flatten()
 
 
 def final_answer(

@@ -61,6 +61,8 @@ def _searched(
     if (unequal := odds > choice.DECISIVE).any():
         estimate = choice.with_rival(_estimate_of(own), estimate, -odds).where(unequal, estimate)
     evidence = (belief.log_evidence + odds * unequal).maximum(choice.heavy_tailed(model, state))
+    # The layers' evidence cannot speak for an answer that the known noise level refutes.
+    evidence = belief.log_evidence.where(choice.is_refuted(problem, model, estimate), evidence)
     estimate, is_dense = choice.final_answer(problem, model, estimate, evidence, tile.redundant)
     return estimate, stage.masked_fill(unequal, Stage.EXACT_SBL).masked_fill(is_dense, Stage.RIDGE)
 
