@@ -36,22 +36,37 @@ def iterate(
     require_count(max_iter, "max_iter")
     if not 0 <= tol < math.inf:
         raise ValueError(f"tol must be a finite number of at least 0, not {tol!r}")
+
+    def is_done(count: int, previous: S, state: S) -> Tensor:
+        return ~((state.change > tol) & (state.change < math.inf))
+
+    final, iterations = iterate_until(is_done, step, state, problem, max_iter)
+    return final, iterations, status_of(final.change, tol)
+
+
+def iterate_until(
+    is_done: Callable[[int, S, S], Tensor],
+    step: Callable[[S, P], S],
+    state: S,
+    problem: P,
+    max_iter: int,
+) -> tuple[S, Tensor]:
+    """The same under any rule, which sees the count, the previous state and the new one."""
     final = _map(state, lambda field: field.new_empty(field.shape))
     iterations = torch.zeros_like(state.change, dtype=torch.int64)
     running = torch.arange(len(iterations), device=iterations.device)
     for count in range(1, max_iter + 1):
         if len(running) == 0:
             break
-        state = step(state, problem)
-        change = state.change.flatten()
-        going = (change > tol) & (change < math.inf) & (count < max_iter)
+        previous, state = state, step(state, problem)
+        going = ~is_done(count, previous, state).flatten() & (count < max_iter)
         if not going.all():
             done = running[~going]
             iterations[done] = count
             for target, field in zip(final, state):  # type: ignore[call-overload]
                 target[done] = field[~going]
             state, problem, running = _keep(state, going), _keep(problem, going), running[going]
-    return final, iterations, status_of(final.change, tol)
+    return final, iterations
 
 
 def require_count(count: int, name: str) -> None:

@@ -18,7 +18,7 @@ from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.epsilon import EpsilonRule, first_epsilon, require_rule
 from unfolded_sbl.examples import Examples
 from unfolded_sbl.layer import POSTERIORS, Layer
-from unfolded_sbl.loop import require_count, status_of
+from unfolded_sbl.loop import iterate_until, require_count, status_of
 from unfolded_sbl.operators import Operator, as_operator
 from unfolded_sbl.operators.parts import real_form
 from unfolded_sbl.operators.platform import without_autocast
@@ -27,6 +27,7 @@ from unfolded_sbl.priors.mackay import NEGLIGIBLE
 from unfolded_sbl.problem import Problem, warn_unless_unit_scale
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.screening import screened, solve_screened
+from unfolded_sbl.settling import Headway, StopRule
 from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import ArrayLike, is_concrete, keeping_field, precision_of
 from unfolded_sbl.weights import Weights
@@ -202,6 +203,21 @@ class UnfoldedSBL(nn.Module):
         for state in self.states(problem):  # noqa: B007
             pass
         return state
+
+    def settled_state(self, problem: Problem, rule: StopRule) -> tuple[Any, Tensor]:
+        """Each sample's state when `rule` stops it, and its number of layers. Without gradients."""
+        if problem.transform.rank_one:
+            return self.last_state(problem), torch.ones_like(problem.scale, dtype=torch.int64)
+        if problem.is_plain and fast.can_run(self.layers, problem):
+            return fast.run_until(rule, self.layers, problem, first_epsilon(self.epsilon))
+        start, layers = cast(Layer, self.layers[0]).start(problem), iter(self.layers)
+        return iterate_until(
+            lambda *run: rule(Headway.of(*run)),
+            lambda state, problem: next(layers)(state, problem),
+            start,
+            problem,
+            len(self.layers),
+        )
 
     def weights(self) -> Weights:
         """A copy of the settings and of the layers' parameters."""

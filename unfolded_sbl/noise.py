@@ -1,7 +1,6 @@
 """Coloured noise and missing measurements, turned into problems with white noise and fewer rows."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from unfolded_sbl.operators import Dense, Operator, Product, Sparse
 from unfolded_sbl.operators.matrix_free import is_small
 from unfolded_sbl.progress import Bar
 from unfolded_sbl.result import Result
-from unfolded_sbl.screening import STORED, screened, solve_screened
+from unfolded_sbl.screening import STORED
 from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import (
     ArrayLike,
@@ -154,12 +153,12 @@ def solve_whitened(
     noise_covariance: ArrayLike,
     structure: Structure,
     real: bool,
-    solver: Callable[[Batch], Result],
+    solver: Callable[[Batch, bool], Fields],
     progress: bool,
 ) -> Result:
-    """`solve_screened`, with one whitened matrix for all samples that miss the same rows."""
+    """`solver(batch, progress)`, with one whitened matrix for samples that miss the same rows."""
     if present is None and noise_covariance is None:
-        return solve_screened(batch.knowing(structure, real), solver, progress)
+        return batch.knowing(structure, real).answer(lambda whole: solver(whole, progress))
     B, L, M = batch.y.shape
     covariance = Covariance.of(noise_covariance, batch.y)
     if structure.layout is None:
@@ -169,9 +168,6 @@ def solve_whitened(
     else:
         patterns = _patterns(present.reshape(B, L, M), batch.sample_shape)
     alike = len(patterns) == 1  # then the tiles show the progress
-    tiled = partial(
-        Batch.by_tiles, solver=lambda tile: solver(tile).everything(), progress=progress and alike
-    )
 
     def answers(bar: Bar) -> Iterator[tuple[Tensor, Fields]]:
         lost = False
@@ -186,7 +182,7 @@ def solve_whitened(
             lost = lost or W.loses(part.y, pattern)
             part = part._replace(operator=W.times(part.operator, part.y.real.dtype), y=W(part.y))
             part = part.knowing(structure, real)
-            fields = screened(part, tiled)
+            fields = solver(part, progress and alike)
             yield samples, fields | {"noise_variance": part.parts * fields["noise_variance"]}
             bar.update(len(samples) * L)
         if lost:

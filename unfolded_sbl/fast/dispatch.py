@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -11,6 +12,7 @@ from torch.autograd import forward_ad
 from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior
 from unfolded_sbl.layer import UTAMPSBLLayer
 from unfolded_sbl.problem import Problem, State
+from unfolded_sbl.settling import StopRule
 from unfolded_sbl.tensors import is_concrete
 
 KNOWN = {Damping, EpsilonOffset, Gains, Prior, type(None)}  # to the kernels
@@ -51,6 +53,21 @@ def run(layers: Iterable[Any], problem: Problem, first_epsilon: float) -> State:
     for index in range(len(layers)):
         runner.advance(index, x_is_zero=index == 0)
     return runner.state
+
+
+def run_until(
+    rule: StopRule, layers: Iterable[Any], problem: Problem, first_epsilon: float
+) -> tuple[State, Tensor]:
+    """Each sample's state when `rule` stops it, and its number of layers."""
+    layers = list(layers)
+    runner = _runner()(layers, problem.start(first_epsilon), problem)
+    counts = np.zeros(len(problem.r), np.int64)
+    for index in range(len(layers)):
+        counts[runner.rows] += 1
+        runner.advance(index, x_is_zero=index == 0)
+        if not runner.drop(rule(runner.headway(index + 1))):
+            break
+    return runner.state, torch.from_numpy(counts)[:, None, None]
 
 
 def step_of(layer: UTAMPSBLLayer, problem: Problem) -> Callable[[State, Problem], State]:

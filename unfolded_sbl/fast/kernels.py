@@ -30,7 +30,7 @@ def kernel(function: Any) -> Any:
 
 # Columns of `Work.scalars`, one row per sample: the state's, the problem's, and a layer's own.
 TAU_X, TAU_Q, EPSILON, NOISE, CHANGE, OUTSIDE, FLOOR = range(7)
-SHARE, NEXT_TAU_X, STEP_SIZE, NEXT_TAU_Q, Q_STEP, SCALARS = range(7, 13)
+SHARE, NEXT_TAU_X, STEP_SIZE, NEXT_TAU_Q, Q_STEP, EXPECTED, RATIO, SCALARS = range(7, 15)
 # Entries of `Work.fixed`. From CONTEXT on they are the controllers' constants.
 ROWS, DEGREES, NUMERATOR, KNOWN_NOISE, TUNE_EPSILON, TINY, CONTEXT = range(7)
 # Columns of `Work.layers`, one row per layer.
@@ -42,6 +42,7 @@ SCRATCH = FEATURES + 2 * WIDTH + OUTPUTS
 
 
 class Work(NamedTuple):
+    rows: Array  # (B,): first the samples that still run, in the order of the products
     x: Array  # (B, L, N)
     q: Array
     extrinsic: Array
@@ -111,7 +112,8 @@ def _extrinsic(w: Work, index: int, b: int) -> None:
 def measurements(w: Work, index: int, Phi_x: Array, first: int, last: int) -> None:
     """Lines 1-8. `Phi_x` becomes the residual r − p."""
     layer = w.layers[index]
-    for b in range(first, last):
+    for place in range(first, last):
+        b = w.rows[place]
         v, spectrum, real = w.scalars[b], w.spectrum, w.spectrum.dtype.type
         L, K, N, M = w.x.shape[1], len(spectrum), w.x.shape[2], w.fixed[ROWS]
         gains = len(w.gains) > 0
@@ -121,7 +123,7 @@ def measurements(w: Work, index: int, Phi_x: Array, first: int, last: int) -> No
         onsager = real((1 - share) * tau_x)
         misfit = projected = x_rows = noise_rows = overlap = real(0)
         for j in range(L):
-            residual, r, s = Phi_x[b, j], w.r[b, j], w.s[b, j]
+            residual, r, s = Phi_x[place, j], w.r[b, j], w.s[b, j]
             for k in range(K):
                 residual[k] = r[k] - residual[k] + onsager * spectrum[k] * s[k]
             for k in range(K):
@@ -166,7 +168,7 @@ def measurements(w: Work, index: int, Phi_x: Array, first: int, last: int) -> No
         seen = unseen = real(0)
         beyond = real(layer[S_STEP] - 1)
         for j in range(L):
-            residual, s = Phi_x[b, j], w.s[b, j]
+            residual, s = Phi_x[place, j], w.s[b, j]
             for k in range(K):
                 tau_s = real(1) / (tau_x * spectrum[k] + noise)
                 new = tau_s * residual[k]
@@ -255,14 +257,15 @@ def _next_rung(rung: Any) -> Any:
 def unknowns(w: Work, index: int, Phi_s: Array, first: int, last: int) -> None:
     """Lines 9-13, the stop rule's ratio, and the next layer's extrinsic step."""
     layer, is_last = w.layers[index], index + 1 == len(w.layers)
-    for b in range(first, last):
+    for place in range(first, last):
+        b = w.rows[place]
         v, real = w.scalars[b], w.spectrum.dtype.type
         # What nobody reads later goes to the same rows for every sample, which stay in cache.
-        gamma, variance, shrink = w.gamma[b], w.variance[b if is_last else first], w.level[first]
+        gamma, variance, shrink = w.gamma[b], w.variance[b], w.level[first]
         L, N, tau_q = w.x.shape[1], len(gamma), v[NEXT_TAU_Q]
         step_size, beyond = v[STEP_SIZE], real(v[Q_STEP] - 1)
         for j in range(L):
-            x, q, back = w.extrinsic[b, j], w.q[b, j], Phi_s[b, j]
+            x, q, back = w.extrinsic[b, j], w.q[b, j], Phi_s[place, j]
             for n in range(N):
                 new = x[n] + step_size * back[n]
                 q[n] = new + beyond * (new - q[n])
@@ -287,9 +290,10 @@ def unknowns(w: Work, index: int, Phi_s: Array, first: int, last: int) -> None:
                 x[n] = new
         _power(w.x[b], 1.0, gamma)
         numerator = real(w.fixed[NUMERATOR] * v[EPSILON] + 1)
-        x_energy = gammas = logs = real(0)
+        x_energy = error = gammas = logs = real(0)
         for n in range(N):
             x_energy += gamma[n]
+            error += variance[n]
             gamma[n] = numerator / (gamma[n] + tau_x)
             # Against the largest γ, so that the sums are small where line 13 subtracts them.
             relative = gamma[n] * (tau_x / numerator)
@@ -297,6 +301,7 @@ def unknowns(w: Work, index: int, Phi_s: Array, first: int, last: int) -> None:
             logs += log(relative)
         if w.fixed[TUNE_EPSILON]:
             v[EPSILON] = math.sqrt(max(math.log(gammas / N) - logs / N, w.fixed[TINY])) / 2
+        v[EXPECTED], v[RATIO] = error / x_energy, tau_q / v[TAU_Q]
         v[TAU_X], v[TAU_Q], v[CHANGE] = tau_x, tau_q, moved / L / (x_energy + v[FLOOR])
         if len(w.gains) and not is_last:
             _extrinsic(w, index + 1, b)

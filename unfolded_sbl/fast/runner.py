@@ -1,6 +1,7 @@
 """Hands layers and their state to the kernels."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from unfolded_sbl.fast.threads import run_pass
 from unfolded_sbl.operators import Transform
 from unfolded_sbl.operators.dense import DenseTransform
 from unfolded_sbl.problem import Problem, State
+from unfolded_sbl.settling import Headway
 
 OWN_PRODUCTS_UP_TO = 2**18  # entries of Φ, for a signal that is alone
 
@@ -42,6 +44,7 @@ class Runner:
         ]
         variance = np.empty_like(gamma)
         self.work = kernels.Work(
+            rows=np.arange(B),
             x=x,
             q=q,
             extrinsic=x if first.gains is None else np.empty_like(x),
@@ -74,31 +77,48 @@ class Runner:
             change=change,
             memory=tensor(memory),
         )
+        self.rows = self.work.rows
         self.forward, self.adjoint = _products(problem.transform, self.work)
 
     def advance(self, index: int, x_is_zero: bool = False) -> None:
-        product = np.zeros_like(self.work.s) if x_is_zero else self.forward()
+        product = np.zeros_like(self.work.s) if x_is_zero else self.forward(self.rows)
         run_pass(kernels.measurements, self.work, index, product)
-        run_pass(kernels.unknowns, self.work, index, self.adjoint())
+        run_pass(kernels.unknowns, self.work, index, self.adjoint(self.rows))
+
+    def headway(self, layers: int) -> Headway:
+        """Of the samples that still run."""
+        columns = [kernels.CHANGE, kernels.EXPECTED, kernels.RATIO, kernels.NOISE]
+        return Headway(layers, *self.work.scalars[self.rows].T[columns])
+
+    def drop(self, done: kernels.Array) -> int:
+        """Leave those samples as they are from now on, and count the others."""
+        going = self.rows[~done]
+        self.rows = self.work.rows[: len(going)]
+        self.rows[:] = going
+        return len(going)
 
 
-def _products(Phi: Transform, w: kernels.Work) -> tuple[Callable[[], kernels.Array], ...]:
+def _products(Phi: Transform, w: kernels.Work) -> tuple[Callable[..., kernels.Array], ...]:
     """Functions that give Φ times `w.extrinsic`, and Φᴴ times `w.s`, as these are by then."""
     alone = w.x.size == w.x.shape[-1] and w.x.size * w.s.size <= OWN_PRODUCTS_UP_TO
     if alone and isinstance(Phi, DenseTransform) and Phi.Phi.is_complex() == np.iscomplexobj(w.x):
         matrix = np.ascontiguousarray(_array(Phi.Phi))
 
-        def bound(kernel: Any, vector: kernels.Array, out: kernels.Array) -> Callable[[], Any]:
+        def bound(kernel: Any, vector: kernels.Array, out: kernels.Array) -> Callable[..., Any]:
             arguments = (matrix, vector[0, 0], out[0, 0])
-            return lambda: kernel(*arguments) or out
+            return lambda _: kernel(*arguments) or out
 
         return (
             bound(kernels.forward_one, w.extrinsic, np.empty_like(w.s)),
             bound(kernels.adjoint_one, w.s, np.empty_like(w.x)),
         )
     forward, adjoint = products_of(Phi)
-    x, s = torch.from_numpy(w.extrinsic), torch.from_numpy(w.s)
-    return lambda: forward(x).contiguous().numpy(), lambda: adjoint(s).contiguous().numpy()
+
+    def times(product: Any, values: kernels.Array, rows: kernels.Array) -> kernels.Array:
+        values = values if len(rows) == len(values) else values[rows]
+        return product(torch.from_numpy(values)).contiguous().numpy()
+
+    return partial(times, forward, w.extrinsic), partial(times, adjoint, w.s)
 
 
 def _array(tensor: Tensor) -> kernels.Array:

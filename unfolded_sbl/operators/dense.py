@@ -1,4 +1,4 @@
-"""Any matrix, through its SVD."""
+"""Any matrix, through its left singular vectors."""
 
 from copy import copy
 from typing import Self
@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.operators.base import Operator, Transform, defining_values, require_memory
-from unfolded_sbl.tensors import ArrayLike, abs2, is_concrete, precision_of, safe_norm
+from unfolded_sbl.operators.platform import full_precision
+from unfolded_sbl.tensors import ArrayLike, abs2, dtype_of, is_concrete, precision_of, safe_norm
+
+GRAM_FROM = 32  # rows; with fewer, the SVD is as quick
+# The Gram matrix squares κ. Up to this κ² its eigenvectors cost Φ less than two digits.
+GRAM_CONDITION = 1e3
+# Columns whose norms differ by more might be rounding errors, which only double precision can tell.
+SINGLE_RANGE = 1e8
 
 
 class Dense(Operator):
@@ -62,10 +69,27 @@ def select_matrices(operator: Operator, samples: Tensor | slice) -> Operator:
     return selected
 
 
+def in_single_precision(operator: Dense) -> tuple[Dense, Tensor] | None:
+    """A factorised float32 copy of a wide, well-conditioned matrix, and what it was divided by."""
+    A = operator.matrix().detach()
+    if A.ndim == 3 or A.shape[0] >= A.shape[1]:
+        return None
+    with torch.inference_mode(False), torch.no_grad(), full_precision(A.device):
+        peaks = A.abs().amax(0)
+        if peaks.min() * SINGLE_RANGE <= (peak := peaks.max()):
+            return None
+        A = (A / peak).to(dtype_of(torch.float32, A.is_complex()))
+        if (U := _gram_vectors(A * abs2(A).sum(0).rsqrt())) is None:
+            return None
+        single = Dense(A)
+        single._transforms[torch.float32, True] = DenseTransform(A, True, U)
+    return single, peak
+
+
 class DenseTransform(Transform):
     """With a matrix for each sample, `spectrum` is `(B, 1, K)` and `column_norms` `(B, 1, N)`."""
 
-    def __init__(self, A: Tensor, normalize: bool) -> None:
+    def __init__(self, A: Tensor, normalize: bool, U: Tensor | None = None) -> None:
         # A dead sensor says nothing about x, and would pass for one without noise.
         self.live_rows = None
         inspect = normalize and is_concrete(A) and not A.requires_grad and A.ndim == 2
@@ -75,8 +99,7 @@ class DenseTransform(Transform):
         M, N = self.shape = (A.shape[-2], A.shape[-1])
         self.column_norms = safe_norm(A, -2) if normalize else torch.ones_like(A.real[..., :1, :1])
         A = A * (1 / self.column_norms)
-        # A tall A that is being learned can turn out of its thin U, so it needs the full one.
-        self.U = torch.linalg.svd(A.detach(), full_matrices=A.requires_grad and M > N).U
+        self.U = _left_vectors(A) if U is None else U
         self.Phi = self.U.mH @ A
         self.spectrum = abs2(self.Phi).sum(-1)[..., None, :]
         if A.ndim == 2:
@@ -115,6 +138,34 @@ class DenseTransform(Transform):
 
     def coupling(self, s: Tensor) -> Tensor | None:
         return None if self.off_diagonal is None else _times(s, self.off_diagonal.mT)
+
+
+def _left_vectors(A: Tensor) -> Tensor:
+    M, N = A.shape[-2:]
+    if M < N and is_concrete(A) and (U := _gram_vectors(A.detach())) is not None:
+        return U
+    # A tall A that is being learned can turn out of its thin U, so it needs the full one.
+    return torch.linalg.svd(A.detach(), full_matrices=A.requires_grad and M > N).U
+
+
+def _gram_vectors(A: Tensor) -> Tensor | None:
+    """The eigenvectors of AAᴴ, in a third of the SVD's time. None where they would be worse."""
+    if min(A.shape[-2:]) < GRAM_FROM or A.device.type not in ("cpu", "cuda"):
+        return None
+    gram = A @ A.mH
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    mean = diagonal.real.mean(-1, keepdim=True)
+    limits = torch.finfo(A.dtype)
+    if not ((mean > limits.tiny / limits.eps**2) & mean.isfinite()).all():  # squares out of range
+        return None
+    gram /= mean[..., None]
+    # A Cholesky factor turns most unsafe matrices away for a tenth of the price. The shift is
+    # from ‖G‖² / trace G, which is at most the largest eigenvalue.
+    shift = abs2(gram).sum(-1).mean(-1, keepdim=True) / GRAM_CONDITION
+    if torch.linalg.cholesky_ex(gram - shift.expand_as(diagonal).diag_embed()).info.any():
+        return None
+    values, vectors = torch.linalg.eigh(gram)
+    return vectors.flip(-1) if (values[..., 0] * GRAM_CONDITION > values[..., -1]).all() else None
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:

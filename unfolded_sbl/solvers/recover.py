@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 
-from unfolded_sbl.batch import Batch, overwritten, warn
+from unfolded_sbl.batch import Batch, Fields, overwritten, warn
 from unfolded_sbl.coherence import is_coherent
 from unfolded_sbl.loop import require_count
 from unfolded_sbl.noise import solve_whitened, without_mask
@@ -14,7 +15,9 @@ from unfolded_sbl.operators import Operator
 from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordable
 from unfolded_sbl.problem import Problem, State, power
 from unfolded_sbl.result import Result, Status
-from unfolded_sbl.solvers import checks, exact, matrix_free
+from unfolded_sbl.screening import screened
+from unfolded_sbl.settling import Headway, StopRule, has_settled
+from unfolded_sbl.solvers import checks, exact, matrix_free, precision
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import ArrayLike
@@ -68,7 +71,7 @@ def recover(
     y, present = without_mask(y)
     batch = Batch.of(A, y, joint, noise_variance)
     structure = Structure.of(batch.operator.shape[1], grid=grid, groups=groups, positive=positive)
-    solver = partial(_solve_tile, max_sources=max_sources, progress=progress)
+    solver = partial(_solve, max_sources=max_sources)
     result = solve_whitened(batch, present, noise_covariance, structure, real, solver, progress)
     if doubtful := int((result.status == Status.MAX_ITER).sum()):
         warn(
@@ -81,6 +84,25 @@ def recover(
     return result
 
 
+def _solve(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
+    def solve_tile(tile: Batch) -> Fields:
+        return _solve_tile(tile, max_sources, progress).everything()
+
+    if max_sources is not None or precision.single_copy(batch) is None:
+        return screened(batch, lambda part: part.by_tiles(solve_tile, progress))
+    # A matrix that has such a copy has full rank and no faint column: nothing to screen.
+    return batch.by_tiles(
+        partial(precision.single_first, quick=_quick, careful=solve_tile), progress
+    )
+
+
+def _quick(problem: Problem) -> tuple[Result, torch.Tensor]:
+    def can_stop(now: Headway) -> Any:
+        return has_settled(now) | (now.noise_variance <= precision.QUIET)
+
+    return _pass_messages(problem, can_stop)[1:]
+
+
 def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
     if not is_affordable(tile.operator.shape):
         return _strongest(_too_large(tile, progress), tile, max_sources)
@@ -91,6 +113,7 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
         return _strongest(exact.solve(tile, None, max_sources), tile, max_sources)
 
     state, result, sound = _pass_messages(problem)
+    result = problem.in_units(result)
     if tile.redundant:  # what was called noise may be a dense x without any
         sound &= checks.stands_out(problem, state) | checks.is_blank(problem)
     rows = (~sound | checks.wants_second_opinion(problem, state)).nonzero()[:, 0]
@@ -108,23 +131,27 @@ def _too_large(tile: Batch, progress: bool) -> Result:
     # In a basis the columns' norms differ from band to band, which one τq cannot follow.
     if not tile.operator.has_transform or tile.operator.layout is not None:
         return matrix_free.solve(tile, progress)
-    _, result, sound = _pass_messages(Problem.of(tile, normalize=True))
+    problem = Problem.of(tile, normalize=True)
+    _, result, sound = _pass_messages(problem)
+    result = problem.in_units(result)
     rows = (~sound).nonzero()[:, 0]
     if len(rows) == 0:
         return result
     return overwritten(result, rows, matrix_free.solve(tile.select(rows), progress))
 
 
-def _pass_messages(problem: Problem) -> tuple[State, Result, torch.Tensor]:
-    """The pretrained network's last state, its answer, and whether that is sound."""
+def _pass_messages(
+    problem: Problem, rule: StopRule = has_settled
+) -> tuple[State, Result, torch.Tensor]:
+    """The network's last state, its answer in the problem's units, and if it is sound."""
     network = shipped("utamp", problem)
-    state = network.last_state(problem)
+    state, layers = network.settled_state(problem, rule)
     result = network.report(problem, state)
     sound = checks.is_sound(problem, state) & (result.status != Status.DIVERGED).flatten()
     status = result.status.clamp(min=Status.MAX_ITER).masked_fill(
         sound[:, None, None], Status.CONVERGED
     )
-    return state, problem.in_units(result._replace(status=status)), sound
+    return state, result._replace(iterations=layers, status=status), sound
 
 
 def _strongest(result: Result, tile: Batch, count: int | None) -> Result:

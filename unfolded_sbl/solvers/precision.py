@@ -1,0 +1,64 @@
+"""Single precision for double-precision input, in the samples whose noise hides the difference."""
+
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from unfolded_sbl.batch import Batch, Fields, Solver
+from unfolded_sbl.coherence import is_coherent
+from unfolded_sbl.operators import Dense, Operator
+from unfolded_sbl.operators.dense import in_single_precision
+from unfolded_sbl.problem import Problem
+from unfolded_sbl.result import Result
+from unfolded_sbl.solvers.checks import SMALL
+from unfolded_sbl.tensors import dtype_of, safe_norm
+
+# A noise variance, where x has unit power: −80 dB, and so 50 dB above float32's rounding.
+QUIET = 1e-8
+
+_COPIES: WeakKeyDictionary[Operator, tuple[Dense, Tensor] | None] = WeakKeyDictionary()
+
+
+def single_first(
+    tile: Batch, quick: Callable[[Problem], tuple[Result, Tensor]], careful: Solver
+) -> Fields:
+    """`quick` answers a float32 problem in its units, with a mask of the answers that stand.
+
+    `careful` gets the other samples as they were given.
+    """
+    copy = single_copy(tile)
+    assert copy is not None
+    (operator, peak), size, noise = copy, safe_norm(tile.y, (1, 2)), tile.noise_variance
+    y = (tile.y * (1 / size)).to(dtype_of(torch.float32, tile.y.is_complex()))
+    noise = None if noise is None else (noise / size / size).float()
+    problem = Problem.of(tile._replace(operator=operator, y=y, noise_variance=noise), True)
+    result, stands = quick(problem)
+    stands &= (result.noise_variance > QUIET).flatten()
+    if not stands.any():
+        return careful(tile)
+
+    fields = problem._replace(scale=problem.scale * size / peak).in_units(result).everything()
+    fields["noise_variance"] = result.noise_variance * (problem.scale * size).square()
+    fields |= {name: fields[name].double() for name in ("epsilon", "probability")}
+    if len(rows := (~stands).nonzero()[:, 0]):
+        for name, field in careful(tile.select(rows)).items():
+            fields[name][rows] = field
+    return fields
+
+
+def single_copy(batch: Batch) -> tuple[Dense, Tensor] | None:
+    """`in_single_precision`, if the batch is in double and would gain by it."""
+    operator = batch.operator
+    if batch.y.real.dtype != torch.float64 or type(operator) is not Dense or operator.followed:
+        return None
+    if min(operator.shape) <= SMALL or len(batch.y) == 0:
+        return None
+    copy = _COPIES.get(operator)
+    if operator not in _COPIES or (copy is not None and copy[0].device != operator.device):
+        copy = in_single_precision(operator)
+        if copy is not None and is_coherent(copy[0].transform(torch.float32, True), copy[0].dtype):
+            copy = None
+        _COPIES[operator] = copy
+    return copy
