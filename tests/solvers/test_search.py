@@ -10,7 +10,7 @@ import torch
 from unfolded_sbl.batch import Batch
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.problem import Problem
-from unfolded_sbl.solvers.evidence import EMPTY, Model, fit, moves
+from unfolded_sbl.solvers.evidence import EMPTY, Model, change_by_swaps, fit, moves
 from unfolded_sbl.solvers.ridge import least_squares
 from unfolded_sbl.solvers.support_search import search
 from unfolded_sbl.solvers.walks import Walker
@@ -69,7 +69,7 @@ def test_the_odds_of_every_move(is_complex, L, known):
     A, y, noise, _, model = small(is_complex, L, known)
     support = [1, 4, 6]
     fitted = fit(model, torch.tensor([support]))
-    odds = moves(model, fitted)[0][0].numpy()
+    odds = moves(model, fitted).log_odds[0].numpy()
     for place, leaving in enumerate([*support, None]):
         for column, entering in enumerate([*range(N), None]):
             if entering in support or (leaving is None and entering is None):
@@ -80,6 +80,25 @@ def test_the_odds_of_every_move(is_complex, L, known):
             assert odds[place, column] == pytest.approx(
                 expected - fitted.log_evidence.item(), rel=1e-4, abs=1e-4
             )
+
+
+def test_the_change_by_swaps_is_that_of_fitting_each_again(is_complex, L, known):
+    A, y, _, _, model = small(is_complex, L, known)
+    support, chances = [1, 4, 6], np.random.default_rng(0).random((3, N))
+    chances[:, support] = 0
+    fitted = fit(model, torch.tensor([support]))
+
+    def x(entries):
+        part = A * np.isin(range(N), entries)
+        ridge = fitted.ridge.item() * np.eye(N)
+        return np.linalg.solve(part.conj().T @ part + ridge, part.conj().T @ y).T
+
+    expected = sum(
+        chance * (x([*support[:place], column, *support[place + 1 :]]) - x(support))
+        for (place, column), chance in np.ndenumerate(chances)
+    )
+    change = change_by_swaps(fitted, moves(model, fitted), torch.tensor(chances)[None])
+    np.testing.assert_allclose(change[0], expected)
 
 
 def test_the_walk_finds_the_best_of_all_supports(is_complex, L, known):

@@ -136,15 +136,20 @@ def fit(model: Model, support: Tensor) -> Fit:
     return Fit(support, x, root, cross, ridge, misfit, log_evidence)
 
 
-def moves(model: Model, fit: Fit) -> tuple[Tensor, Tensor]:
-    """Log odds against `fit`, at its ridge, and each entry's mean square if it were added.
+class Moves(NamedTuple):
+    """In the odds, place i leaves and column n enters. In their last row nothing leaves, and in
+    their last column nothing enters."""
 
-    The odds are `(B, k + 1, N + 1)`: place i leaves and column n enters. In the last row nothing
-    leaves, and in the last column nothing enters.
-    """
+    log_odds: Tensor  # (B, k + 1, N + 1), against the fit and at its ridge
+    if_added: Tensor  # (B, 1, N), each entry's mean square
+    regression: Tensor  # (B, k, N), of each column on the support
+    remainder: Tensor  # (B, 1, N), the energy of what remains of it
+    match: Tensor  # (B, L, N), of that remainder with the residual
+    det: Tensor  # (B, k, N), the factor by which a swap changes the determinant
+
+
+def moves(model: Model, fit: Fit) -> Moves:
     (B, k, N), used = fit.cross.shape, fit.support != EMPTY
-    # Of each column: its regression on the support, the energy of what remains of it, and how
-    # that remainder matches the residual.
     whitened = fit.root.mH @ fit.cross
     regression = fit.root @ whitened
     remainder = (model.system.energies - column_energy(whitened)).relu_() + fit.ridge + LOADING
@@ -176,4 +181,16 @@ def moves(model: Model, fit: Fit) -> tuple[Tensor, Tensor]:
     )
     odds[:, k, N] = -math.inf
     odds[torch.arange(B)[:, None].expand(B, k)[used], :, fit.support[used]] = -math.inf
-    return odds, (matched / remainder + model.noise(fit.misfit)) / remainder
+    if_added = (matched / remainder + model.noise(fit.misfit)) / remainder
+    return Moves(odds, if_added, regression, remainder, match, det)
+
+
+def change_by_swaps(fit: Fit, moves: Moves, chances: Tensor) -> Tensor:
+    """The change in x `(B, L, N)` by each swap, summed with the weights `chances (B, k, N)`."""
+    # The entering column gets (spread · match + x · regression) / det, and the others make room.
+    weights = chances / moves.det
+    weighted = weights * moves.regression
+    entering = (fit.spread @ weights) * moves.match + fit.x @ weighted
+    leaving = (moves.remainder @ weights.mT) * fit.x - moves.match @ weighted.mH
+    staying = entering @ moves.regression.mH + leaving @ fit.root @ fit.root.mH
+    return entering.scatter_add_(-1, fit.support.clamp(min=0)[:, None].expand_as(staying), -staying)

@@ -12,7 +12,7 @@ from torch.nn.functional import pad, softplus
 from unfolded_sbl.posteriors.cholesky import chunks
 from unfolded_sbl.problem import power
 from unfolded_sbl.solvers.averages import Estimate, Visit, average
-from unfolded_sbl.solvers.evidence import EMPTY, Fit, Model, fit, moves
+from unfolded_sbl.solvers.evidence import EMPTY, Fit, Model, Moves, change_by_swaps, fit, moves
 
 TIE = 1e-3  # log evidences this close count as equal
 MISPLACED = 1.0  # nothing is added while a swap or a drop gains this much
@@ -22,6 +22,7 @@ FEWEST_STEPS, MOST_STEPS = 10, 200
 # For how many steps an entry that has left stays out, and one that has entered stays in.
 STAYS_OUT, STAYS_IN = 30, 8
 SWAP_RATE = 0.2  # of the sampler: swaps far outnumber the other moves, and teach it less
+TRACE = 1e-3  # of the noise variance: a mean with less power is zero
 NEVER = -60.0  # log odds below this count as zero, which single precision needs
 
 
@@ -72,7 +73,7 @@ class Walker:
         last_step, step = patience.clone(), 0
         while (going := step < last_step).any():
             step += 1
-            for rows, model, fitted, odds, _ in self._look(support, going):
+            for rows, model, fitted, (odds, *_) in self._look(support, going):
                 self.visits.append(Visit.of(rows, model, fitted, fitted.log_evidence))
                 better = fitted.log_evidence > record[rows] + TIE
                 risen = rows[better]
@@ -110,10 +111,11 @@ class Walker:
         """
         support, visits, order = self.best.clone(), [], pad(self._order, (0, 1), value=self.N)
         chance = self.record.new_zeros(len(support), 1, self.N)
+        shift = torch.zeros_like(self.model.correlation)
         draws = np.random.default_rng(0).random((int(steps.max()), 2)).tolist()
         for step, (for_place, for_column) in enumerate(draws):
-            for rows, model, fitted, log_odds, _ in self._look(support, step < steps):
-                odds = log_odds.clamp(NEVER, -NEVER).exp_().mul_(log_odds > NEVER)
+            for rows, model, fitted, near in self._look(support, step < steps):
+                odds = near.log_odds.clamp(NEVER, -NEVER).exp_().mul_(near.log_odds > NEVER)
                 rates = odds / (1 + odds)
                 rates[:, :-1, :-1] *= SWAP_RATE
                 by_place = rates.sum(-1)
@@ -121,11 +123,13 @@ class Walker:
                 stay = 1 / by_place.sum(-1).double().clamp(min=math.exp(NEVER))
                 visits.append(Visit.of(rows, model, fitted, stay.log()))
 
-                # Each place's choice of column, given the others, is known in full.
+                # Each place's choice of column, given the others, is known in full. That takes
+                # most of the chain's own noise out of the averages (Rao and Blackwell).
                 swaps = odds[:, :-1, :-1]
                 own = ((fitted.support != EMPTY) / (1 + swaps.sum(-1)))[:, None]
                 choices = (own @ swaps).scatter_add_(-1, fitted.support.clamp(min=0)[:, None], own)
                 chance[rows] += stay[:, None, None] * choices
+                shift[rows] += stay[:, None, None] * change_by_swaps(fitted, near, own.mT * swaps)
 
                 place = _draw(by_place, for_place)
                 row = rates[torch.arange(len(rows)), place].gather(1, order[rows])
@@ -133,12 +137,16 @@ class Walker:
                 steps[rows[stuck]] = step
                 self._move(support, rows, fitted, place, entering)
         estimate, log_total = average(visits, len(support), self.N)
-        return estimate._replace(probability=(chance / log_total.exp()[:, None, None]).clamp(max=1))
+        shift, chance = (each / log_total.exp()[:, None, None] for each in (shift, chance))
+        x = estimate.x + shift
+        x = x * (power(x) > TRACE * estimate.noise_variance)
+        variance = estimate.variance + power(x - estimate.x)
+        return estimate._replace(x=x, variance=variance, probability=chance.clamp(max=1))
 
     def survey(self) -> Survey:
         """Of `best`. It looks again only at the samples whose best support has changed."""
         known = self._survey
-        for rows, model, fitted, odds, if_added in self._look(self.best, self._unsurveyed):
+        for rows, model, fitted, (odds, if_added, *_) in self._look(self.best, self._unsurveyed):
             # As if each place, and each addition, were a choice of its own.
             additions = odds[:, -1:, :-1].clamp(NEVER, 0).exp()
             choices = softplus(odds[:, :-1].logsumexp(-1)).sum(-1)
@@ -154,7 +162,7 @@ class Walker:
     def promise(self, support: Tensor) -> Tensor:
         """For each column `(B, N)`, how near it is to being some move's favourite."""
         promise = self.record.new_zeros(len(support), self.N)
-        for rows, _, _, odds, _ in self._look(support, self._everyone):
+        for rows, _, _, (odds, *_) in self._look(support, self._everyone):
             # Against each row's own leaders, so that a strong entry's neighbours count too.
             odds = odds[..., :-1]
             leaders = odds.topk(self.N // 200 + 8).values
@@ -176,15 +184,13 @@ class Walker:
         mask = self._everyone.new_zeros(len(support), self.N + 1)
         return mask.scatter_(1, support % (self.N + 1), True)[:, :-1]
 
-    def _look(
-        self, support: Tensor, going: Tensor
-    ) -> Iterator[tuple[Tensor, Model, Fit, Tensor, Tensor]]:
+    def _look(self, support: Tensor, going: Tensor) -> Iterator[tuple[Tensor, Model, Fit, Moves]]:
         """The fits and the moves of the samples that are `going`, a few at a time."""
         sizes = (support != EMPTY).sum(1).clamp(min=1)
         for rows, k in chunks(sizes * going, self.N):
             model = self.model.select(rows)
             fitted = fit(model, support[rows, :k])
-            yield rows, model, fitted, *moves(model, fitted)
+            yield rows, model, fitted, moves(model, fitted)
 
     def _move(
         self, support: Tensor, rows: Tensor, fitted: Fit, place: Tensor, entering: Tensor
