@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import unfolded_sbl as usbl
 from tests.problems import draw, nmse_db, relative_error
@@ -31,6 +32,15 @@ def test_twin_columns_share_their_probability():
     A[:, 9] = A[:, 4] + 1e-4 * rng.normal(size=60)
     result = usbl.recover(A, A[:, 4] + A[:, 20] + 0.3 * rng.normal(size=60))
     np.testing.assert_allclose(result.probability[[4, 9, 20]], [0.5, 0.5, 1], atol=0.1)
+
+
+def test_snapshots_whose_noise_is_correlated_are_not_independent_evidence():
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(140, 200)), np.zeros((3, 40, 200))
+    x[..., [10, 40, 41]] = rng.normal(size=(3, 40, 3))
+    noise = lfilter([0.15], [1, -0.95], rng.normal(size=(3, 140, 140)), axis=1)[:, 100:]
+    result = usbl.recover(A, x @ A.T + noise, joint=True)
+    np.testing.assert_array_equal(result.probability > 0.5, x != 0)
 
 
 def test_it_stands_beside_the_eight_fields():

@@ -42,7 +42,7 @@ class Problem(NamedTuple):
     scale: Tensor  # what y was divided by
     known_noise: Tensor | None
     structure: Structure = Structure()
-    condensed_from: int = 0  # the number of joint samples that r stands for, if it holds fewer
+    stands_for: int = 0  # how many independent joint samples r is worth, if that is not L
 
     @classmethod
     def of(cls, batch: Batch, normalize: bool) -> "Problem":
@@ -60,7 +60,7 @@ class Problem(NamedTuple):
         if noise is not None:
             noise = (noise / scale / scale).clamp(floor, 1 / floor)
         outside = outside.mean(1, keepdim=True)
-        return cls(transform, r, outside, floor, scale, noise, batch.structure)
+        return cls(transform, r, outside, floor, scale, noise, batch.structure, batch.snapshots)
 
     def start(self, epsilon: float = PAPERS_START) -> State:
         """The paper's start values."""
@@ -93,8 +93,8 @@ class Problem(NamedTuple):
 
     @property
     def snapshots(self) -> int:
-        """L, the number of joint samples."""
-        return self.condensed_from or self.r.shape[1]
+        """The number of independent joint samples."""
+        return self.stands_for or self.r.shape[1]
 
     @property
     def units(self) -> Tensor:

@@ -111,7 +111,8 @@ def _condensed(problem: Problem) -> tuple[Problem, Tensor | None]:
     if L <= K or problem.structure.positive:
         return problem, None
     Q, R = torch.linalg.qr(problem.r)
-    return problem._replace(r=R * math.sqrt(K / L), condensed_from=L), Q * math.sqrt(L / K)
+    condensed = problem._replace(r=R * math.sqrt(K / L), stands_for=problem.snapshots)
+    return condensed, Q * math.sqrt(L / K)
 
 
 def _in_double(tile: Batch) -> Batch:

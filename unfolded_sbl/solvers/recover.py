@@ -19,6 +19,7 @@ from unfolded_sbl.screening import screened
 from unfolded_sbl.settling import Headway, StopRule, has_settled
 from unfolded_sbl.solvers import checks, exact, matrix_free, precision
 from unfolded_sbl.solvers.networks import shipped
+from unfolded_sbl.solvers.snapshots import discounted
 from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import ArrayLike
 
@@ -85,6 +86,11 @@ def recover(
 
 
 def _solve(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
+    once = partial(_solve_once, progress=progress, max_sources=max_sources)
+    return discounted(batch, once) if max_sources is None else once(batch)
+
+
+def _solve_once(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
     def solve_tile(tile: Batch) -> Fields:
         return _solve_tile(tile, max_sources, progress).everything()
 
