@@ -9,6 +9,7 @@ from unfolded_sbl.baselines import (
     Gaussian,
     SoftThreshold,
     amp,
+    ggamp_sbl,
     support_oracle,
     utamp,
 )
@@ -116,3 +117,12 @@ def test_mistakes_are_explained(denoiser, noise, message):
     A, _, y, _ = draw()
     with pytest.raises(ValueError, match=message):
         utamp(A, y, denoiser, noise)
+
+
+@pytest.mark.parametrize(
+    ("solver", "arguments"),
+    [(amp, [SPARSE]), (utamp, [SPARSE]), (ggamp_sbl, []), (support_oracle, [np.ones(3)])],
+)
+def test_a_matrix_for_each_sample_is_refused(solver, arguments):
+    with pytest.raises(ValueError, match=r"shape \(4, 2, 3\), but a baseline takes one matrix"):
+        solver(np.ones((4, 2, 3)), np.ones((4, 2)), *arguments, noise_variance=0.1)

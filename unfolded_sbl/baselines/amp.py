@@ -6,8 +6,8 @@ from torch import Tensor
 
 from unfolded_sbl.baselines.denoisers import Denoiser
 from unfolded_sbl.baselines.denoising import solve_with_denoiser
+from unfolded_sbl.baselines.inputs import on_one_matrix
 from unfolded_sbl.baselines.untransformed import Untransformed, untransformed
-from unfolded_sbl.batch import Batch
 from unfolded_sbl.loop import TOLERANCE
 from unfolded_sbl.operators import Operator
 from unfolded_sbl.problem import Problem, State
@@ -31,7 +31,7 @@ def amp(
         >>> usbl.baselines.amp(A, A[:, :10].sum(1), prior, noise_variance=1e-6).x[:2].round(2)
         array([1., 1.])
     """
-    batch = untransformed(Batch.of(A, y, noise_variance=noise_variance))
+    batch = untransformed(on_one_matrix(A, y, noise_variance))
     return solve_with_denoiser(batch, _linear_step, denoiser, max_iter, tol)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.baselines.denoising import relative_change
+from unfolded_sbl.baselines.inputs import on_one_matrix
 from unfolded_sbl.baselines.untransformed import Untransformed, untransformed
 from unfolded_sbl.batch import Batch
 from unfolded_sbl.loop import TOLERANCE, iterate, require_count
@@ -65,7 +66,7 @@ def ggamp_sbl(
     if not 0 < damping <= 1:
         raise ValueError(f"damping must be above 0 and at most 1, not {damping}")
     require_count(max_e_steps, "max_e_steps")
-    batch = untransformed(Batch.of(A, y, noise_variance=noise_variance))
+    batch = untransformed(on_one_matrix(A, y, noise_variance))
     if not normalize:
         warn_unless_unit_scale(batch)
 

@@ -2,6 +2,7 @@
 
 import torch
 
+from unfolded_sbl.baselines.inputs import on_one_matrix
 from unfolded_sbl.batch import Batch
 from unfolded_sbl.operators import Operator
 from unfolded_sbl.result import Result, Stage, Status
@@ -24,7 +25,7 @@ def support_oracle(
         >>> usbl.baselines.support_oracle(A, [2.0, 2], support, noise_variance=1e-6).x.round(2)
         array([0., 2., 0.])
     """
-    batch = Batch.of(A, y, noise_variance=noise_variance)
+    batch = on_one_matrix(A, y, noise_variance)
     matrix = in_double(batch.operator.matrix().detach())
     matrix = matrix.to(dtype_of(matrix.real.dtype, batch.y.is_complex()))
     mask = (as_tensor(support, "support") != 0).to(matrix.device)
