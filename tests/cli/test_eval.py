@@ -65,6 +65,28 @@ def test_a_folder_means_its_newest_run_and_that_runs_problems(tmp_path):
     assert "20×40 signs" in second["problem"] and "25.0 dB" in second["problem"]
 
 
+def test_the_cholesky_layers_train_and_are_compared_like_the_papers(tmp_path):
+    folder = train(tmp_path, "--config", Path(__file__).parents[2] / "configs/coherent.yaml")
+    run("eval", "--checkpoint", folder, *SMALL)
+    report = json.loads((folder / "eval-1/comparison.json").read_text())
+    assert "(cholesky posterior)" in report["problem"] and "blur" in report["problem"]
+    assert list(report["methods"]) == ["learned", "untrained", "converged", "oracle"]
+    for method, score in report["methods"].items():
+        assert list(curve(folder / method, "NMSE_dB/by_training_step")) == [0, 2, 4, 6]
+        chart = curve(folder / "eval-1" / method, "NMSE_dB/by_layer")
+        assert chart[3] == pytest.approx(score["nmse_db"], abs=0.05)
+    assert set(curve(folder / "learned", "learned_by_layer/prior_gain").values()) != {1}
+
+
+def test_the_posterior_flag_overrules_the_choice(tmp_path):
+    flags = ["--pretrained=10", "--family=blur", "--shape", "64", "64", "--density=0.05", *SMALL]
+    chosen = evaluate(tmp_path / "auto", *flags)
+    papers = evaluate(tmp_path / "utamp", *flags, "--posterior=utamp")
+    assert "cholesky" in chosen["problem"] and "cholesky" not in papers["problem"]
+    ours, theirs = (each["methods"]["learned"]["median_db"] for each in (chosen, papers))
+    assert ours < theirs - 10
+
+
 def test_a_run_is_evaluated_without_pickles_where_those_are_unsafe(tmp_path, monkeypatch, capsys):
     train(tmp_path, "--trainer.max_steps=1")
     monkeypatch.setattr("unfolded_sbl.io.pickles.SAFE_FROM", "99")
@@ -100,6 +122,7 @@ def test_a_runs_matrix_is_found_from_any_folder(tmp_path, monkeypatch, capsys):
         ("--checkpoint absent.ckpt", "no checkpoint"),
         ("--pretrained 99", "10, 16 or 32"),
         ("--pretrained 16 --layers 3", "leave them out"),
+        ("--checkpoint absent.ckpt --posterior cg", "fixes --posterior"),
         ("--signals x.npy", "needs --matrix"),
         ("--matrix nan.npy", "nan.npy: A must be finite"),
         ("--matrix A.mat --signals nan.npy", "must be finite"),

@@ -11,7 +11,9 @@ from unfolded_sbl.evaluation.scenario import MIXES, Scenario, Trial
 from unfolded_sbl.evaluation.scores import LEARNED, score_network, score_references
 from unfolded_sbl.io import check_output, read_samples
 from unfolded_sbl.io.pickles import pickles_are_safe
-from unfolded_sbl.network import UnfoldedSBL
+from unfolded_sbl.layer import POSTERIORS
+from unfolded_sbl.network import UnfoldedSBL, suitable_posterior
+from unfolded_sbl.operators import Operator
 from unfolded_sbl.synthetic import FAMILIES, SIGNALS, random_stream
 from unfolded_sbl.tensors import as_tensor, require_finite
 from unfolded_sbl.training.folders import (
@@ -38,14 +40,9 @@ def main(argv: list[str]) -> None:
     scenario = _scenario(args, run)
     held_back = _held_back(args, run)
     trials = _trials(args, scenario, held_back)
-    operator = trials[0].operator
-    if checkpoint is not None:
-        net, name = UnfoldedSBL.load(checkpoint, operator), str(checkpoint)
-    elif args.pretrained is not None:
-        net, name = UnfoldedSBL.pretrained(operator, args.pretrained), "The pretrained network"
-    else:
-        net = UnfoldedSBL(operator, args.layers or 16, learn=(), normalize=not args.no_normalize)
-        name = "The exact algorithm"
+    net, name = _network(args, checkpoint, trials[0].operator)
+    if net.posterior != "utamp":
+        name += f" ({net.posterior} posterior)"
     source = f"held back from {held_back}" if held_back else args.signals
     title = (
         f"{name} on {scenario.describe_matrix()}:\n{_describe_signals(source, scenario, trials)}"
@@ -58,6 +55,21 @@ def main(argv: list[str]) -> None:
     folder = new_folder(root, "eval")
     write_report(folder, scores, trials[0].x[0, 0], title)
     print(f"\nWrote comparison.json, comparison.png and the TensorBoard runs to {folder}")
+
+
+def _network(
+    args: argparse.Namespace, checkpoint: Path | None, operator: Operator
+) -> tuple[UnfoldedSBL, str]:
+    if checkpoint is not None:
+        return UnfoldedSBL.load(checkpoint, operator), str(checkpoint)
+    if args.pretrained is not None:
+        net = UnfoldedSBL.pretrained(operator, args.pretrained, posterior=args.posterior or "auto")
+        return net, "The pretrained network"
+    posterior = suitable_posterior(operator) if args.posterior == "auto" else args.posterior
+    net = UnfoldedSBL(
+        operator, args.layers or 16, (), not args.no_normalize, posterior=posterior or "utamp"
+    )
+    return net, "The exact algorithm"
 
 
 def _scenario(args: argparse.Namespace, run: Path | None) -> Scenario:
@@ -118,6 +130,8 @@ def _require_consistent(args: argparse.Namespace) -> None:
         raise ValueError("--signals needs --matrix, the matrix that measures them")
     if args.matrix and (args.shape or args.parameter is not None):
         raise ValueError("--shape and --parameter describe a family; leave them out with --matrix")
+    if args.checkpoint is not None and args.posterior:
+        raise ValueError("a checkpoint fixes --posterior; leave it out")
     has_network = args.checkpoint is not None or args.pretrained is not None
     if has_network and (args.layers or args.no_normalize):
         raise ValueError("a trained network fixes --layers and --no-normalize; leave them out")
@@ -135,6 +149,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--checkpoint", metavar="PATH", help="a weights file, a run, or a folder's newest run")
     add("--pretrained", type=int, metavar="LAYERS", help="10, 16 or 32")
     add = group.add_argument
+    add(
+        "--posterior",
+        choices=["auto", *POSTERIORS],
+        help="default: auto, the cheapest that suits the matrix, with --pretrained; else utamp",
+    )
     add("--layers", type=int, help="of the exact algorithm (default: 16)")
     add("--no-normalize", action="store_true", help="the exact algorithm as printed in the paper")
 
