@@ -165,3 +165,10 @@ def test_a_pipe_is_read_whole():
     os.close(writing)
     assert read_array(f"/dev/fd/{reading}").tolist() == [[0.5, 1.5], [2.5, 3.5]]
     os.close(reading)
+
+
+def test_matrix_market_in_many_chunks(tmp_path, monkeypatch):
+    monkeypatch.setattr("unfolded_sbl.io.market.CHUNK", 60)
+    array = np.random.default_rng(0).integers(3, size=(9, 7)) / 4
+    scipy.io.mmwrite(tmp_path / "a.mtx", scipy.sparse.coo_array(array))
+    np.testing.assert_array_equal(read_array(tmp_path / "a.mtx"), array)

@@ -9,21 +9,58 @@ from unfolded_sbl.result import Result
 
 MAX_CELLS = (150, 400)  # of the map, so that each is at least a pixel
 RANGE_DB = 40
+VISIBLE = 0.01  # a probability
 
 
-def recovery_figure(result: Result) -> Figure:
-    """The first sample with its error bars and, if there are more, a map of them all."""
+def recovery_figure(result: Result, signal: np.ndarray | None = None) -> Figure:
+    """The first sample with its error bars and probabilities, and a map of all if there are more.
+
+    Where x holds coefficients, `signal` is what the first sample's stand for, in its own shape.
+    """
     x, variance = (np.reshape(field, (-1, field.shape[-1])) for field in result[:2])
-    panels = 1 if len(x) == 1 else 2
-    figure = Figure(figsize=(8, 3 * panels), dpi=110, layout="constrained")
-    axes = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
-    _draw_sample(axes[0], x[0], np.sqrt(variance[0]))
+    heights = {
+        "signal": 3 * (signal is not None),
+        "x": 3,
+        "probability": 1.2 * (result.probability is not None),
+        "map": 3 * (len(x) > 1),
+    }
+    heights = {name: height for name, height in heights.items() if height}
+    figure = Figure(figsize=(8, sum(heights.values())), dpi=110, layout="constrained")
+    column = figure.subplots(len(heights), squeeze=False, height_ratios=[*heights.values()])[:, 0]
+    axes = dict(zip(heights, column))
+    _draw_sample(axes["x"], x[0], np.sqrt(variance[0]))
+    if signal is not None:
+        _draw_signal(axes.pop("signal"), signal)
+    if result.probability is not None:
+        _draw_probability(axes["probability"], np.reshape(result.probability, x.shape)[0])
     if len(x) > 1:
-        axes[0].set_title(f"The first of {len(x)} samples", loc="left", fontsize="medium")
-        _draw_map(axes[1], np.abs(x))
-    axes[-1].set(xlabel="entry", xlim=(-0.5 - x.shape[1] / 100, x.shape[1] * 1.01 - 0.5))
-    axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+        column[0].set_title(f"The first of {len(x)} samples", loc="left", fontsize="medium")
+        _draw_map(axes["map"], np.abs(x))
+    for each in axes.values():
+        each.set_xlim(-0.5 - x.shape[1] / 100, x.shape[1] * 1.01 - 0.5)
+        each.xaxis.set_major_locator(MaxNLocator(integer=True))
+        each.tick_params(labelbottom=each is column[-1])
+    column[-1].set_xlabel("entry" if signal is None else "coefficient")
     return figure
+
+
+def _draw_signal(axes: Axes, signal: np.ndarray) -> None:
+    name = "|signal|" if np.iscomplexobj(signal) else "signal"
+    signal = np.atleast_1d(np.squeeze(np.abs(signal) if np.iscomplexobj(signal) else signal))
+    if signal.ndim == 1:
+        axes.plot(signal, linewidth=1)
+        axes.set_ylabel(name)
+        return
+    middle = tuple(side // 2 for side in signal.shape[:-2])
+    image = axes.imshow(signal[middle], "gray")
+    label = name + ", middle slice" * bool(middle)
+    axes.figure.colorbar(image, axes.inset_axes((1.04, 0, 0.04, 1)), label=label)
+
+
+def _draw_probability(axes: Axes, probability: np.ndarray) -> None:
+    [shown] = np.nonzero(probability > VISIBLE)
+    axes.vlines(shown, 0, probability[shown], color="C1")
+    axes.set(ylabel="probability", ylim=(0, 1.05), yticks=[0, 0.5, 1])
 
 
 def _draw_sample(axes: Axes, x: np.ndarray, deviation: np.ndarray) -> None:

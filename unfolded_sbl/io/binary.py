@@ -1,8 +1,8 @@
 """The binary formats, which are known by their extensions."""
 
+from functools import partial
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from unfolded_sbl.io.contents import Lister, load_one
 from unfolded_sbl.io.matlab import list_mat
@@ -21,6 +21,15 @@ READERS: dict[str, Lister] = {
 }
 
 
-def read_binary(path: Path, key: str | None, name: Path | None = None) -> np.ndarray:
+def read_binary(
+    path: Path,
+    key: str | None,
+    name: Path | None = None,
+    sparse: bool = False,
+    missing: bool = False,
+) -> Any:
     """Load the array named `key`, or the obvious one. Messages call the file `name`."""
-    return load_one(READERS[path.suffix.lower()], path, name or path, key)
+    lister = READERS[path.suffix.lower()]
+    if lister is list_workbook:
+        lister = partial(list_workbook, missing=missing)
+    return load_one(lister, path, name or path, key, sparse)

@@ -19,6 +19,7 @@ class Stored(NamedTuple):
     shape: tuple[int, ...] | None  # None for what cannot be read
     load: Callable[[], Any]
     minor: bool = False  # inside a struct or a cell, or unreadable
+    sparse: bool = False
 
     @property
     def size(self) -> int:
@@ -38,25 +39,33 @@ def unreadable(reason: str) -> Stored:
     return Stored(None, refuse, minor=True)
 
 
-def load_one(lister: Lister, file: Path, path: Path, key: str | None) -> np.ndarray:
-    """The array named `key`, or the obvious one, dense and in native byte order.
+def load_one(lister: Lister, file: Path, path: Path, key: str | None, sparse: bool = False) -> Any:
+    """The array named `key`, or the obvious one, in native byte order.
 
-    `file` is the user's `path`, or an unpacked copy of it.
+    `file` is the user's `path`, or an unpacked copy of it. Only with `sparse` does a sparse matrix
+    stay so.
     """
     with explained(path):
         contents = lister(file)
     stored = _pick(path, contents, key)
-    if stored.size > MAX_ENTRIES:
+    sparse = sparse and stored.sparse and len(stored.shape or ()) == 2
+    if sparse and max(stored.shape or ()) > MAX_ENTRIES:
+        raise ValueError(
+            f"{path} declares a sparse matrix of shape {stored.shape}, and the limit is "
+            f"{MAX_ENTRIES:,} rows or columns; if the file is not damaged, save a part of it"
+        )
+    if not sparse and stored.size > MAX_ENTRIES:
         raise ValueError(
             f"{path} declares an array of shape {stored.shape}, "
             f"{stored.size * 8 / 1e9:,.0f} GB as dense float64, and the limit is "
             f"{MAX_ENTRIES:,} entries; if the file is not damaged, save a part of it"
         )
     with explained(path):
-        array = _dense(stored.load())
+        array = _checked(stored.load(), sparse)
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{path} holds values of type {array.dtype}; save an array of numbers")
-    return array.astype(array.dtype.newbyteorder("="), order="C", copy=False)
+    native = array.dtype.newbyteorder("=")
+    return array.astype(native, copy=False) if sparse else array.astype(native, "C", copy=False)
 
 
 @contextmanager
@@ -95,9 +104,9 @@ def _shape_of(stored: Stored) -> str:
     return "(unreadable)" if stored.shape is None else str(stored.shape)
 
 
-def _dense(array: Any) -> np.ndarray:
+def _checked(array: Any, sparse: bool) -> Any:
     if not scipy.sparse.issparse(array):
         return np.asarray(array)
     if hasattr(array, "check_format"):
-        array.check_format()  # toarray() trusts the indices.
-    return array.toarray()
+        array.check_format()  # SciPy's compiled code trusts the indices.
+    return scipy.sparse.coo_array(array) if sparse else array.toarray()

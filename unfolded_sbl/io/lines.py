@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections import Counter
+from itertools import filterfalse, islice
 from pathlib import Path
 from typing import TextIO
 
@@ -35,27 +36,29 @@ def open_text(path: Path) -> TextIO:
     return path.open(encoding=encoding, errors="replace")
 
 
-def rows_of(text: str) -> tuple[str, list[Row]]:
-    """The delimiter, and the lines that are neither blank nor comments."""
+def rows_of(text: str, missing: bool = False) -> tuple[str, list[Row]]:
+    """The delimiter, and the lines that are not comments, nor blank unless cells are `missing`."""
     if "\0" in text:
         raise ValueError(
             "this is not text; expected .npy, .npz, .mat, .pt, .xlsx, .mtx or delimited text"
         )
-    every_line = text.translate(TYPOGRAPHY).split("\n")
+    every_line = text.translate(TYPOGRAPHY).removesuffix("\n").split("\n")
     lines = {
         number: SPACED_COMPLEX.sub(r"\1", line) if "i" in line or "j" in line else line
         for number, line in enumerate(every_line, start=1)
-        if not _is_blank(line) and not is_comment(line.lstrip())
+        if (missing or not _is_blank(line)) and not is_comment(line.lstrip())
     }
     # The last lines are the furthest from any title.
-    last = list(lines.values())[:-4:-1]
-    delimiters = Counter(_delimiter(line[:ENOUGH_OF_A_LINE]) for line in last)
-    delimiter = max(delimiters, key=delimiters.__getitem__, default=" ")
+    last = islice(filterfalse(_is_blank, reversed(lines.values())), 3)
+    delimiters = Counter(_delimiter(line[:ENOUGH_OF_A_LINE], missing) for line in last)
+    if not delimiters:
+        return " ", []
+    delimiter = max(delimiters, key=delimiters.__getitem__)
     rows = [
         Row(number, _cells(line, delimiter), 1, bool(FIRST_CELL_QUOTED.fullmatch(line)))
         for number, line in lines.items()
     ]
-    if rows and (above := rows[0].line - 1):
+    if above := rows[0].line - 1:
         # `numpy.savetxt` writes the column names as a comment, and one may mark an index.
         names = _cells(every_line[above - 1].lstrip("#% "), delimiter)
         fits = len(names) == len(rows[0].cells) and all(names) and marks_an_index(names[0])
@@ -74,14 +77,14 @@ def is_comment(line: str) -> bool:
     return line.startswith(("#", "%", "```", "sep=")) and not cell
 
 
-def _delimiter(line: str) -> str:
+def _delimiter(line: str, missing: bool) -> str:
     line = re.sub(r'"[^"]*"', "0", line)
     for delimiter in ";|":
         if delimiter in line:
             return delimiter
     if re.search(r",\s|\s,", line):
         return ","
-    if "\t" in line.strip() and not re.search(r"\d +[-+\d]", line):
+    if "\t" in (line if missing else line.strip()) and not re.search(r"\d +[-+\d]", line):
         return "\t"
     spaced_numbers = re.search(r"\d,\d+\S*\s+[-+(]?\d|^\s*[-+\d]+\s+[-+(]?\d", line)
     return "," if "," in line and not spaced_numbers else " "
@@ -91,4 +94,4 @@ def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+    return [cell.strip() for cell in cells] or [""]

@@ -67,7 +67,7 @@ def _variables(part: Callable[[], io.BytesIO]) -> Entries:
         if name.startswith("__"):
             continue
         if kind in NUMBERS:
-            yield name, Stored(shape, partial(load, name))
+            yield name, Stored(shape, partial(load, name), sparse=kind == "sparse")
         elif kind in ("struct", "cell"):
             try:
                 yield from _walk(name, load(name))
@@ -82,7 +82,7 @@ def _walk(name: str, value: Any) -> Entries:
         yield name, OBJECT
     elif value.dtype.kind in "biufc":
         if 0 not in value.shape:
-            yield name, Stored(value.shape, lambda: value, minor=True)
+            yield name, Stored(value.shape, lambda: value, True, scipy.sparse.issparse(value))
     elif value.dtype.names:
         for number, element in enumerate(value.ravel("F"), start=1):
             prefix = name if value.size == 1 else f"{name}({number})"
@@ -114,7 +114,7 @@ def _walk73(path: Path, name: str, node: Any, minor: bool = False) -> Entries:
         yield name, OBJECT
     elif "MATLAB_sparse" in node.attrs:
         shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
-        yield name, Stored(shape, partial(_load73, path, node.ref, shape), minor)
+        yield name, Stored(shape, partial(_load73, path, node.ref, shape), minor, sparse=True)
     elif isinstance(node, h5py.Dataset):
         shape = node.shape[::-1]
         yield name, Stored(shape, partial(_load73, path, node.ref, shape), minor)
@@ -130,6 +130,6 @@ def _load73(path: Path, reference: h5py.Reference, shape: tuple[int, ...]) -> An
         if isinstance(node, h5py.Dataset):
             return values(node).T
         if "data" not in node:
-            return np.zeros(shape)
+            return scipy.sparse.coo_array(shape)
         indices = (node["ir"][...].astype(np.int64), node["jc"][...].astype(np.int64))
         return scipy.sparse.csc_array((values(node["data"]), *indices), shape=shape)

@@ -48,7 +48,8 @@ def list_npz(path: Path) -> Contents:
                 with archive.open(member) as file:
                     headers[member.removesuffix(".npy")] = _npy_header(file)
     if {"format", "shape", "data"} <= headers.keys() and headers.keys() & SPARSE_INDICES:
-        return {"": Stored(tuple(load("shape").tolist()), partial(scipy.sparse.load_npz, path))}
+        shape = tuple(load("shape").tolist())
+        return {"": Stored(shape, partial(scipy.sparse.load_npz, path), sparse=True)}
     return {
         name: Stored(shape, partial(load, name))
         for name, (shape, dtype) in headers.items()

@@ -57,7 +57,7 @@ def _walk(
     elif NUMERIC.fullmatch(kind):
         order = "F" if "ndims" in settings else "C"
         load = partial(_array, name, kind, body, shape, order, settings.get("nnz", 0))
-        yield name, Stored(shape, load, minor)
+        yield name, Stored(shape, load, minor, kind.startswith("sparse") or "diagonal" in kind)
     else:
         if kind != "scalar struct":
             yield name, unreadable(f"{name} is a {kind} in Octave's text format; {ADVICE}")

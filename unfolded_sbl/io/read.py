@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -34,10 +34,14 @@ def split_spec(spec: str | Path) -> tuple[Path, str | None]:
     return path, None
 
 
-def read_array(spec: str | Path) -> np.ndarray:
-    """Read a dense numeric array from `.npy`, `.npz`, `.mat`, `.pt`, `.xlsx` or text.
+def read_array(spec: str | Path, *, sparse: bool = False, missing: bool = False) -> Any:
+    """Read a numeric array from `.npy`, `.npz`, `.mat`, `.pt`, `.xlsx` or text.
 
     `file.mat:key` picks one array of several. Reading never runs code from the file.
+
+    Args:
+        sparse: A sparse matrix comes as SciPy's `coo_array`, and is not written out.
+        missing: A table's empty cells, and those that say NA or the like, are NaN.
 
     Examples:
         >>> from unfolded_sbl import io
@@ -52,12 +56,12 @@ def read_array(spec: str | Path) -> np.ndarray:
         raise FileNotFoundError(f"{path} does not exist")
     with unpacked(path) as file:
         if lister := _self_declared(file):
-            return load_one(lister, file, path, key)
+            return load_one(lister, file, path, key, sparse)
         if file.suffix.lower() in READERS:
-            return read_binary(file, key, path)
+            return read_binary(file, key, path, sparse, missing)
         if key is not None:
             raise ValueError(f"{path} is read as text, which holds one array; leave out ':{key}'")
-        return read_text(file, path)
+        return read_text(file, path, missing)
 
 
 def _self_declared(path: Path) -> Lister | None:
@@ -73,8 +77,8 @@ def _self_declared(path: Path) -> Lister | None:
     return None
 
 
-def read_matrix(spec: str | Path) -> np.ndarray:
-    """Read an `(M, N)` matrix.
+def read_matrix(spec: str | Path, *, sparse: bool = False) -> Any:
+    """Read an `(M, N)` matrix. With `sparse`, one that is stored so stays so.
 
     Examples:
         >>> from unfolded_sbl import io
@@ -82,19 +86,22 @@ def read_matrix(spec: str | Path) -> np.ndarray:
         >>> io.read_matrix("A.csv").shape
         (2, 3)
     """
-    matrix = read_array(spec)
-    if matrix.ndim != 2 or matrix.size == 0:
+    matrix = read_array(spec, sparse=sparse)
+    if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(
             f"{spec} has shape {matrix.shape}, but a matrix has two axes, and neither is empty"
         )
     return matrix
 
 
-def read_samples(spec: str | Path, length: int, layout: Layout | None = None) -> np.ndarray:
+def read_samples(
+    spec: str | Path, length: int, layout: Layout | None = None, *, missing: bool = False
+) -> np.ndarray:
     """Read samples of `length` entries each, and return them one per row.
 
     The file may hold them one per row or one per column; `layout` says which, and only a square
-    file needs it. An array of more than two axes keeps its leading ones.
+    file needs it. An array of more than two axes keeps its leading ones. With `missing` the
+    result is a masked array, in which empty cells and NaN are masked.
 
     Examples:
         >>> from unfolded_sbl import io
@@ -104,7 +111,9 @@ def read_samples(spec: str | Path, length: int, layout: Layout | None = None) ->
     """
     if layout not in (None, "rows", "columns"):
         raise ValueError(f"layout is {layout!r}; expected 'rows' or 'columns'")
-    stored = read_array(spec)
+    stored = read_array(spec, missing=missing)
+    if missing:
+        stored = np.ma.array(stored, mask=np.isnan(stored))
     if stored.ndim < 2:
         samples, layout = stored.reshape(1, -1), "rows"
     else:
@@ -117,9 +126,10 @@ def read_samples(spec: str | Path, length: int, layout: Layout | None = None) ->
     if layout != "columns" and samples.shape[-1] == length:
         return samples
     if layout != "rows" and samples.shape[-2] == length:
-        return np.ascontiguousarray(samples.swapaxes(-1, -2))
+        return samples.swapaxes(-1, -2).copy("C")
     where = {None: "row or column", "rows": "row", "columns": "column"}[layout]
+    advice = "; every empty cell counts, as does a blank line in a single column" * missing
     raise ValueError(
         f"{spec} has shape {stored.shape}, but each {where} should be a sample of {length} "
-        "entries to match the matrix"
+        f"entries to match the matrix{advice}"
     )

@@ -5,13 +5,15 @@ from collections import Counter
 
 import numpy as np
 
-from unfolded_sbl.io.cells import IMAGINARY, TRUTH, Row, counts, is_name, number
+from unfolded_sbl.io.cells import IMAGINARY, MISSING, TRUTH, Row, counts, is_name, number
 from unfolded_sbl.io.labels import could_be_an_index, marks_an_index, without_index
 
 THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 
 
-def numbers_of(rows: list[Row], delimiter: str | None = None) -> np.ndarray:
+def numbers_of(rows: list[Row], delimiter: str | None = None, missing: bool = False) -> np.ndarray:
+    """With `missing`, `rows` includes the blank ones, and an empty cell is NaN."""
+    rows = _with_gaps_as_nan(rows) if missing else rows
     rows = data_rows(_with_bare_units_as_numbers(rows), delimiter)
     return np.array([_numbers(row) for row in rows])
 
@@ -25,6 +27,29 @@ def data_rows(rows: list[Row], delimiter: str | None) -> list[Row]:
     rows = without_index(header, _without_margins(header, rows))
     _check_decimal_commas(rows)
     return rows
+
+
+def _with_gaps_as_nan(rows: list[Row]) -> list[Row]:
+    """Every cell below the names counts, since to skip one would shift all that follow it."""
+    filled = [row for row in rows if any(row.cells)]
+    header, data = _split_header(filled)
+    titles = filled[: len(filled) - len(data)]
+    width, top = len(data[-1].cells), titles[-1].line if titles else 0
+    # A line with nothing on it is an empty cell only in a single column.
+    body = [row for row in rows if row.line > top and (width == 1 or row.cells != [""])]
+    _check_rectangular(body)
+    margins = {
+        place
+        for place in range(width if header else 0)
+        if not any(header[place : place + 1]) and not any(row.cells[place] for row in data)
+    }
+
+    def marked(place: int, cell: str) -> str:
+        return "nan" if MISSING.fullmatch(cell) or not (cell or place in margins) else cell
+
+    return titles + [
+        row._replace(cells=[marked(*each) for each in enumerate(row.cells)]) for row in body
+    ]
 
 
 def _with_bare_units_as_numbers(rows: list[Row]) -> list[Row]:

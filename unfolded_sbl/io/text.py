@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+from contextlib import suppress
 from pathlib import Path
 from typing import TextIO
 
@@ -15,17 +16,16 @@ from unfolded_sbl.io.table import data_rows, numbers_of
 HEAD_LINES, FEWEST_HEAD_LINES, HEAD_CHARACTERS = 64, 4, 2**20
 
 
-def read_text(path: Path, name: Path | None = None) -> np.ndarray:
+def read_text(path: Path, name: Path | None = None, missing: bool = False) -> np.ndarray:
     """Read a table of real or complex numbers as a 2-D array. Messages call the file `name`."""
-    try:
-        with open_text(path) as file:
+    if not missing:  # `loadtxt` would skip empty rows
+        # After a failure here, cell by cell, the file is understood or its fault is located.
+        with suppress(ValueError, csv.Error), open_text(path) as file:
             return _read_plain(file)
-    except (ValueError, csv.Error):
-        pass  # Cell by cell, the file is either understood, or its fault is located.
     try:
         with open_text(path) as file:
-            delimiter, rows = rows_of(file.read())
-        return numbers_of(rows, delimiter)
+            delimiter, rows = rows_of(file.read(), missing)
+        return numbers_of(rows, delimiter, missing)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{name or path}: {error}") from None
 

@@ -16,7 +16,7 @@ from unfolded_sbl.io.table import numbers_of
 Sheet = list[tuple[Any, ...]]
 
 
-def list_workbook(path: Path) -> Contents:
+def list_workbook(path: Path, missing: bool = False) -> Contents:
     sheets = _sheets(path, results=False)
     if any(_is_formula(value) for sheet in sheets.values() for row in sheet for value in row):
         for name, results in _sheets(path, results=True).items():
@@ -25,9 +25,9 @@ def list_workbook(path: Path) -> Contents:
                 tuple(typed if result is None else result for typed, result in zip(*rows))
                 for rows in zip(sheets[name], results)
             ]
-    tables = {name: _rows(sheet) for name, sheet in sheets.items()}
+    tables = {name: _rows(sheet, missing) for name, sheet in sheets.items()}
     return {
-        name: Stored((len(rows), len(rows[0].cells)), partial(_load, name, rows))
+        name: Stored((len(rows), len(rows[0].cells)), partial(_load, name, rows, missing))
         for name, rows in tables.items()
         if any(number(cell) is not None or _is_formula(cell) for row in rows for cell in row.cells)
     }
@@ -52,18 +52,18 @@ def _is_formula(value: Any) -> bool:
     return value.startswith("=") if isinstance(value, str) else "Formula" in type(value).__name__
 
 
-def _rows(sheet: Sheet) -> list[Row]:
+def _rows(sheet: Sheet, missing: bool) -> list[Row]:
     width, rows = max(map(len, sheet), default=0), []
     for line, values in enumerate(sheet, start=1):
         cells = ["" if v is None else str(v).translate(TYPOGRAPHY).strip() for v in values]
-        if any(cells) and not is_comment("\t".join(cells)):
+        if (missing or any(cells)) and not is_comment("\t".join(cells)):
             rows.append(Row(line, cells + [""] * (width - len(cells))))
     return rows
 
 
-def _load(name: str, rows: list[Row]) -> np.ndarray:
+def _load(name: str, rows: list[Row], missing: bool) -> np.ndarray:
     try:
-        return numbers_of(rows)
+        return numbers_of(rows, missing=missing)
     except ValueError as error:
         advice = " (save the workbook in Excel, to calculate it)" * (": '=" in str(error))
         raise ValueError(f"sheet {name!r}, {error}{advice}") from None
