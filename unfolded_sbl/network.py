@@ -58,6 +58,9 @@ class UnfoldedSBL(nn.Module):
         positive: x ≥ 0.
         real: x is real although `A` or `y` is complex.
 
+    Attributes:
+        layers: An `nn.ModuleList`, with one iteration in each.
+
     Examples:
         >>> A, x = torch.randn(40, 100), torch.eye(100)[:8]
         >>> net = usbl.UnfoldedSBL(A, num_layers=4, normalize=True)

@@ -98,6 +98,11 @@ def make_matrix(
 ) -> Tensor:
     """A matrix in double precision. `parameter` is the family's own, such as κ or c.
 
+    The paper's families are "iid", "ill_conditioned" (κ), "correlated" (c), "nonzero_mean" (μ) and
+    "low_rank" (R/N). "signs" and "partial_dct" suit message passing too. Columns are nearly
+    parallel in "blur", "blur_2d" and "wavelet" (width), "array", "thinned_array" (oversampling),
+    "dipoles" (depth) and "spectra" (baseline).
+
     Examples:
         >>> from unfolded_sbl.synthetic import make_matrix, random_stream
         >>> A = make_matrix(random_stream(0, "test"), "ill_conditioned", (20, 40), parameter=100)

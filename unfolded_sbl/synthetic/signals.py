@@ -16,6 +16,8 @@ Split = Literal["train", "validation", "test"]
 def random_stream(seed: int, split: Split, *position: int) -> np.random.Generator:
     """A generator of its own for each seed, split and position, such as a step and a rank.
 
+    The splits "train", "validation" and "test" never overlap.
+
     Examples:
         >>> from unfolded_sbl.synthetic import random_stream
         >>> random_stream(0, "train").random() == random_stream(0, "test").random()
@@ -100,6 +102,8 @@ def make_signals(
     """Signals `(B, N)`, or `(B, L, N)` with one support for each L. None is all zero.
 
     An entry is in the support with probability `density`, one number or one per support.
+    `kind` is "gaussian", "constant_modulus", "heavy_tailed", "roughly_sparse", "off_grid" or
+    "multipath".
 
     Examples:
         >>> from unfolded_sbl.synthetic import make_signals, random_stream
