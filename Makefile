@@ -4,12 +4,16 @@ BIN := .venv/bin
 LOWEST ?= .venv/lowest
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-lowest
+.PHONY: demo docs test test-lowest
 
 demo: .venv/installed
 	$(BIN)/python train.py --config configs/quick.yaml
 	$(BIN)/python eval.py --checkpoint runs
 	@echo "To compare them, run  $(BIN)/tensorboard --logdir runs  and open http://localhost:6006"
+
+docs: .venv/installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "To read it, run  $(BIN)/python -m http.server -b localhost -d site  and open http://localhost:8000"
 
 test: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -33,6 +37,6 @@ $(LOWEST)/installed: pyproject.toml constraints.txt
 	$(BIN)/pip install -q -c constraints.txt -e .
 	touch $@
 
-.venv/installed-dev: .venv/installed
-	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
+.venv/installed-dev .venv/installed-docs: .venv/installed-%: .venv/installed
+	$(BIN)/pip install -q -c constraints.txt -e ".[$*]"
 	touch $@

@@ -1,8 +1,6 @@
 """Every name in the API reference has an example, and every example gives what it shows."""
 
 import doctest
-import inspect
-import pkgutil
 import re
 
 import numpy as np
@@ -10,15 +8,7 @@ import pytest
 import torch
 
 import unfolded_sbl as usbl
-
-# Of the public classes. Their other methods are for subclasses, and for the package itself.
-METHODS = {
-    "UnfoldedSBL": ["pretrained", "forward", "infer", "save", "load", "add_correction"],
-    "Result": ["everything"],
-    "SBLRegressor": ["fit", "predict"],
-    "Operator": ["adjoint", "matrix"],
-    "Layout": ["split"],
-}
+from docs.hooks import METHODS, MODULES, public
 
 
 class ToThreeDecimals(doctest.OutputChecker):
@@ -32,23 +22,18 @@ class ToThreeDecimals(doctest.OutputChecker):
         return super().check_output(rounded(want), rounded(got), optionflags)
 
 
-def public():
-    names = ["unfolded_sbl.sklearn.SBLRegressor", "unfolded_sbl.sources.Sources"]
-    for module in ("", ".operators", ".baselines", ".synthetic", ".io"):
-        module = pkgutil.resolve_name(f"unfolded_sbl{module}")
-        names += [f"{module.__name__}.{name}" for name in module.__all__]
-    for name in names:
-        value = pkgutil.resolve_name(name)
-        if inspect.isclass(value) or inspect.isfunction(value):
-            yield name
-            yield from (f"{name}.{method}" for method in METHODS.get(value.__name__, []))
+def documented():
+    for module in MODULES:
+        for value in public(module):
+            yield value
+            yield from (getattr(value, method) for method in METHODS.get(value.__name__, []))
 
 
-@pytest.mark.parametrize("name", list(public()))
-def test_a_public_docstring_has_an_example_that_holds(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize("value", list(documented()), ids=lambda value: value.__qualname__)
+def test_a_public_docstring_has_an_example_that_holds(value, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     imports = {"np": np, "torch": torch, "usbl": usbl}
-    text = pkgutil.resolve_name(name).__doc__ or ""
+    name, text = value.__qualname__, value.__doc__ or ""
     test = doctest.DocTestParser().get_doctest(text, imports, name, None, 0)
     runner = doctest.DocTestRunner(ToThreeDecimals(), verbose=False, optionflags=doctest.ELLIPSIS)
     failed, attempted = runner.run(test)
