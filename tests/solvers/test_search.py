@@ -112,7 +112,7 @@ def test_the_probabilities_are_those_of_all_supports_weighed(is_complex, L, know
     weights = every_fit(model).log_evidence.softmax(0).numpy()
     expected = weights @ [np.isin(range(N), support) for support in SUPPORTS]
     belief = search(model, [torch.zeros(1, N, dtype=torch.bool)])
-    assert ((0.1 < expected) & (expected < 0.9)).any()
+    assert ((expected > 0.1) & (expected < 0.9)).any()
     np.testing.assert_allclose(belief.mean.probability[0, 0], expected, atol=0.2)
 
 

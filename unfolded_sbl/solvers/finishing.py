@@ -65,7 +65,7 @@ def non_negative(state: ExactState) -> ExactState:
     """With the likeliest x ≥ 0 in place of the mean, for each snapshot, by ADMM.
 
     Cutting off the negative entries would leave those that they balanced too large. The prior is
-    exponential with the mean square g, since a Gaussian would pull large entries towards small ones.
+    exponential with the mean square g: a Gaussian would pull large entries towards small ones.
     """
     X = state.system.columns(state.entries[:, 0]) * state.g.sqrt().mT
     deviation = (state.g + (state.g == 0)).sqrt()
