@@ -29,7 +29,7 @@ class Previous(NamedTuple):
 
     entries: Tensor
     mean: Tensor
-    share: Tensor  # their new d over the mean d, which decided whether they live
+    share: Tensor  # their new d over the typical d, which decided whether they live
 
 
 class ExactState(NamedTuple):
@@ -131,7 +131,7 @@ def update(state: ExactState) -> Update:
 
 
 def apply(state: ExactState, step: Update, prune: float) -> ExactState:
-    """`state` with the new g and σ², less the entries whose d falls below `prune` of the mean.
+    """`state` with the new g and σ², less the entries whose d falls below `prune` of the typical.
 
     Its posterior is the old one still.
     """
@@ -140,8 +140,11 @@ def apply(state: ExactState, step: Update, prune: float) -> ExactState:
     noise = (state.noise * step.noise.exp()).clamp(min=floor)
     odds = state.posterior.d * step.g.exp() * alive
     d = state.pool(odds / (odds + state.posterior.undetermined.clamp(min=1e-16)))
-    share = d * alive.sum(-1, keepdim=True) / (d.sum(-1, keepdim=True) + TINY)
-    stays = ~(share < prune) | (d.sum(-1, keepdim=True) <= TINY)
+    total = d.sum(-1, keepdim=True) + TINY
+    # Thousands of faint entries would keep the mean low, even once a few explain y between them.
+    decided = (d.square().sum(-1, keepdim=True) / total).square()
+    share = d / (total / alive.sum(-1, keepdim=True)).maximum(decided.detach())
+    stays = ~(share < prune) | (total <= 2 * TINY)
     entries, g, notes = state.entries, g * stays, step.notes
     if prune > NEGLIGIBLE and is_concrete(g):
         revived, their_g = _revive(state, REVIVED_AT * prune)
