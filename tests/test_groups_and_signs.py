@@ -1,15 +1,21 @@
-"""`groups=` and `positive=` in the paper's layer, untrained and pretrained."""
+"""`groups=` and `positive=` in the paper's layer, untrained and pretrained, and in `recover`."""
 
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import nnls
 from scipy.stats import norm, truncnorm
 
 from tests.problems import draw, nmse_db, perturbed, relative_error
 from tests.reference import algorithm_3
-from unfolded_sbl import UnfoldedSBL
+from unfolded_sbl import UnfoldedSBL, recover
 from unfolded_sbl.baselines import support_oracle
+from unfolded_sbl.batch import Batch
+from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors.positive import truncated
+from unfolded_sbl.problem import Problem
+from unfolded_sbl.solvers.evidence import Model, fit, moves
+from unfolded_sbl.structure import Structure
 from unfolded_sbl.synthetic import make_matrix, measure, random_stream
 from unfolded_sbl.synthetic.signals import gaussian
 
@@ -70,3 +76,43 @@ def test_no_entry_is_negative_even_where_the_truth_is(learn, groups):
     x = perturbed(net, 0.1)(y)
     assert x.min() >= 0 and x.max() > 0
     assert UnfoldedSBL(torch.ones(5, 4), 2, learn, positive=True)(-torch.ones(5)).min() >= 0
+
+
+def test_a_moves_odds_count_the_sign_as_the_evidence_does():
+    A = torch.eye(6).double() * torch.tensor([1, 1, 1, 1, 1, 1.5])
+    y = torch.tensor([9, -2, 1.5, 0.2, 1, -0.5]).double()
+    batch = Batch.of(A, y, noise_variance=1.0).knowing(Structure(positive=True))
+    problem = Problem.of(batch, normalize=True)
+    signed = Model.of(problem, System.of(problem), 1e-16, None)
+    fitted = fit(signed, torch.tensor([[0, 2]]))
+    gained = (moves(signed, fitted)[0] - moves(signed._replace(brightness=None), fitted)[0])[0]
+
+    # The columns are orthogonal, so each entry's posterior is a Gaussian of its own.
+    each = np.log(2 * norm.cdf(y / (1 + fitted.ridge.item()) ** 0.5) * (A.diag().numpy() + 0.01))
+    outside = [1, 3, 4, 5]
+    assert np.allclose(gained[2, outside], each[outside], atol=1e-3)
+    assert np.allclose(gained[1, outside], each[outside] - each[2], atol=1e-3)
+    assert np.allclose(gained[:2, 6], -each[[0, 2]], atol=1e-3)
+
+
+def test_a_faint_spectrum_gets_an_outsized_amount_only_if_the_data_insist():
+    rng = random_stream(0, "test")
+    A = make_matrix(rng, "spectra", (40, 60))
+    A[:, 40:] /= 100
+    x = torch.from_numpy(rng.uniform(0.2, 1, (16, 60)) * (rng.random((16, 60)).argsort() < 3))
+    x[:, 0] = 1
+    y = measure(rng, A, x, 20).y
+    assert recover(A, y, positive=True).x[:, 40:].max() < 2 < recover(A, y).x[:, 40:].max()
+
+    x[:, 40:] *= 100
+    assert nmse_db(recover(A, measure(rng, A, x, 70).y, positive=True).x, x) < -30
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_a_dense_positive_x_is_as_good_as_nnls(joint):
+    rng = random_stream(0, "test")
+    A, x = torch.from_numpy(rng.normal(size=(40, 12))), torch.from_numpy(rng.random((16, 12)) ** 3)
+    y = measure(rng, A, x, 20).y
+    peer = torch.tensor(np.array([nnls(A, each)[0] for each in y]))
+    ours = recover(A, y, joint, positive=True).x
+    assert ours.min() >= 0 and nmse_db(ours, x) < nmse_db(peer, x) + 0.7

@@ -44,7 +44,7 @@ def sparse_answer(model: Model, belief: Belief, state: ExactState) -> tuple[Esti
     between = heard & hedging & ((signal / mean.noise_variance).flatten() > GRID_SHOWS * size)
     single = belief.confidence > torch.where(between, BEYOND_DOUBT, STANDS_OUT)
     answer = belief.best.where(single, mean)
-    if (blended := between & ~single).any():
+    if not state.problem.structure.positive and (blended := between & ~single).any():
         answer = _blend(state, mean, blended).where(blended, answer)
     return answer, torch.where(single, Stage.SUPPORT_SEARCH, Stage.AVERAGE)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from unfolded_sbl.posteriors.cholesky import LOADING, column_energy
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.problem import Problem, energy, power
+from unfolded_sbl.solvers import signs
 from unfolded_sbl.tensors import abs2
 
 EMPTY = -1
@@ -33,6 +34,7 @@ class Model(NamedTuple):
     half: float  # of the real numbers that share an entry's variance
     largest: int  # the most entries that a support may have
     log_priors: Tensor  # of one support of each size from −1
+    brightness: Tensor | None = None  # (B, 1, N), if x ≥ 0: the columns' relative norms
 
     @classmethod
     def of(cls, problem: Problem, system: System, eps: float, most: int | None) -> "Model":
@@ -47,7 +49,10 @@ class Model(NamedTuple):
         floor = max(EXACT_FIT, (4 * eps) ** 2) * problem.y_energy + problem.floor
         known = None if problem.known_noise is None else problem.known_noise.maximum(floor / M)
         half = problem.snapshots * (1 if system.r.is_complex() else 0.5)
-        return cls(system, system.correlate(system.r), floor, known, half, largest, priors)
+        brightness = signs.brightness(problem) if problem.structure.positive else None
+        return cls(
+            system, system.correlate(system.r), floor, known, half, largest, priors, brightness
+        )
 
     def select(self, rows: Tensor) -> "Model":
         return self._replace(
@@ -55,16 +60,21 @@ class Model(NamedTuple):
             correlation=self.correlation[rows],
             floor=self.floor[rows],
             known_noise=None if self.known_noise is None else self.known_noise[rows],
+            brightness=None if self.brightness is None else self.brightness[rows],
         )
 
     def narrowed(self, entries: Tensor) -> "Model":
         """With only each sample's `entries (B, n)` to choose from."""
+        bright = None if self.brightness is None else self.brightness.gather(-1, entries[:, None])
         correlation = self.correlation.gather(
             -1, entries[:, None].expand(-1, self.system.r.shape[1], -1)
         )
         largest = min(self.largest, entries.shape[1])
         return self._replace(
-            system=self.system.narrowed(entries), correlation=correlation, largest=largest
+            system=self.system.narrowed(entries),
+            correlation=correlation,
+            largest=largest,
+            brightness=bright,
         )
 
     def noise(self, misfit: Tensor) -> Tensor:
@@ -133,7 +143,18 @@ def fit(model: Model, support: Tensor) -> Fit:
     root = basis * (loaded + ridge).rsqrt()
     log_evidence = likelihoods.gather(1, best).flatten() + model.log_priors[size + 1]
     x = (rotated / (loaded + ridge)) @ basis.mH
-    return Fit(support, x, root, cross, ridge, misfit, log_evidence)
+    fitted = Fit(support, x, root, cross, ridge, misfit, log_evidence)
+    if model.brightness is None:
+        return fitted
+    return fitted._replace(log_evidence=log_evidence + _for_signs(model, fitted).sum((1, 2)))
+
+
+def _for_signs(model: Model, fit: Fit) -> Tensor:
+    """What x ≥ 0 adds to the log evidence for each place, `(B, 1, k)`."""
+    assert model.brightness is not None
+    brightness = model.brightness.gather(-1, fit.support.clamp(min=0)[:, None])
+    odds = signs.log_odds(fit.x, fit.spread, model.noise(fit.misfit), fit.ridge, brightness)
+    return odds.where(fit.support[:, None] != EMPTY, 0)
 
 
 class Moves(NamedTuple):
@@ -173,6 +194,12 @@ def moves(model: Model, fit: Fit) -> Moves:
     odds[:, :k, :N] = log_odds(change.div_(det), det)
     odds[:, k:, :N] = log_odds(-matched / remainder, remainder / fit.ridge)
     odds[:, :k, N:] = log_odds(size / spread, spread * fit.ridge)
+    if model.brightness is not None:  # only the entries that move are held to their sign
+        freed = (regression * fit.x.mT).addcmul_(spread, match)
+        prior = model.noise(fit.misfit), fit.ridge, model.brightness
+        odds[:, :k, :N] += signs.log_odds(freed / det, spread / det, *prior)
+        odds[:, k:, :N] += signs.log_odds(match / remainder, 1 / remainder, *prior)
+        odds[:, :k] -= _for_signs(model, fit).mT
     count = used.sum(1, keepdim=True) + 1
     odds[:, k] += model.log_priors[count + 1] - model.log_priors[count]
     odds[:, :k, N] += model.log_priors[count - 1] - model.log_priors[count]

@@ -27,17 +27,20 @@ ROUGH_LAYERS = 6  # on a long x, where they take most of the time
 def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     """The answer in the user's units. `guess (B, N)` marks entries that another solver found."""
     problem, snapshots = _condensed(Problem.of(_in_double(tile), normalize=True))
-    if problem.structure.is_plain:
+    structure = problem.structure
+    if not (structure.tells_entries_apart or (structure.positive and problem.snapshots > 1)):
         layers = LAYERS_BEFORE_A_SEARCH
         estimate, stage = _searched(tile, problem, guess, max_sources)
-    else:  # the search knows neither groups, signs nor neighbours
+    else:  # the search knows neither groups, neighbours nor the signs of joint samples
         layers, state = LAYERS, _run_layers(problem, LAYERS)
         if max_sources is not None:
             state = at_most(state, max_sources)
-        elif problem.snapshots > 1 and problem.structure.layout is None:
+        elif problem.snapshots > 1 and structure.layout is None:
             state = refitted(likely(state))
         estimate = _estimate_of(state)
         stage = torch.full((len(tile.y),), Stage.EXACT_SBL, device=problem.r.device)
+    if structure.positive:  # a support's Gaussian mean can dip below zero within its error
+        estimate = estimate._replace(x=estimate.x.relu())
     if snapshots is not None:
         estimate = estimate._replace(x=snapshots @ estimate.x)
     return _result(tile, problem, estimate, stage, layers)
@@ -63,8 +66,13 @@ def _searched(
     evidence = (belief.log_evidence + odds * unequal).maximum(choice.heavy_tailed(model, state))
     # The layers' evidence cannot speak for an answer that the known noise level refutes.
     evidence = belief.log_evidence.where(choice.is_refuted(problem, model, estimate), evidence)
-    estimate, is_dense = choice.final_answer(problem, model, estimate, evidence, tile.redundant)
-    return estimate, stage.masked_fill(unequal, Stage.EXACT_SBL).masked_fill(is_dense, Stage.RIDGE)
+    answer, is_dense = choice.final_answer(problem, model, estimate, evidence, tile.redundant)
+    # Ridge regression knows no signs. With rows to spare, the layers can keep every entry too.
+    if problem.structure.positive and (wrong := is_dense & (answer.x < 0).any(-1)[:, 0]).any():
+        if problem.transform.shape[0] > problem.transform.shape[1]:
+            estimate, unequal = _estimate_of(state), unequal | wrong
+        answer, is_dense = estimate.where(wrong, answer), is_dense & ~wrong
+    return answer, stage.masked_fill(unequal, Stage.EXACT_SBL).masked_fill(is_dense, Stage.RIDGE)
 
 
 def _run_layers(problem: Problem, count: int, rough: int = 0) -> ExactState:
