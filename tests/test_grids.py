@@ -1,5 +1,7 @@
 """`grid=` and a basis's layout: the neighbours' means and values, and what they gain."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import pywt
@@ -77,6 +79,7 @@ def test_the_exact_posterior_pools_runs_and_leaves_lone_spikes_alone():
         return plain - on_grid
 
     assert gain(*runs(8, 200, 64, 3)) > 5
+    assert gain(*runs(8, 100, 50, 1)) > -1  # the margins of a run that it finds anyway must go
     assert abs(gain(*draw("blur", (96, 96), (6,), density=0.03, parameter=1.2))) < 0.5
 
 
@@ -99,7 +102,7 @@ def test_a_photograph_beats_the_linear_estimator():
     assert honest(result, x)
 
 
-@pytest.mark.parametrize("posterior", ["utamp", "cholesky"])
+@pytest.mark.parametrize("posterior", ["utamp", "cholesky", "cg"])
 @pytest.mark.parametrize("grid", [(1, 24), (2, 3, 4), (2, 2, 2, 3), Wavelet(24, "haar").layout])
 def test_everything_combines_and_is_saved(grid, posterior, tmp_path):
     A, _, y, _ = draw(shape=(16, 24), batch=(2, 3), is_complex=True)
@@ -117,6 +120,43 @@ def test_untrained_neighbours_change_nothing_and_trained_ones_have_a_gradient():
     assert torch.autograd.gradcheck(perturbed(net), y.requires_grad_(), fast_mode=True)
     with pytest.raises(ValueError, match="learn 'prior' too"):
         UnfoldedSBL(A, 2, "neighbours")
+
+
+@pytest.mark.parametrize(
+    ("known", "message"),
+    [
+        ({"grid": (5, 5)}, "of 25 entries, but A has 6 columns"),
+        ({"grid": {}}, "grid must be"),
+        ({"groups": 4}, "does not cut 6 entries"),
+        ({"groups": [[0, 1], [2, 3, 4, 5]]}, "a label for each.*different lengths"),
+        ({"groups": [[0, 1, 2], [3, 4, 5]]}, r"a label for each.*\(2, 3\)"),
+        ({"groups": [0, 0, 1, 1, None, None]}, "missing"),
+        ({"groups": [0, 0, 1, 1, 2, np.nan]}, "missing"),
+        ({"positive": "no"}, "positive must be True or False"),
+        ({"positive": [True, False] * 3}, "for all of x"),
+        ({"real": "no"}, "real must be True or False"),
+    ],
+)
+def test_what_makes_no_sense_is_refused(known, message):
+    for call in (partial(recover, y=np.ones(6)), UnfoldedSBL, UnfoldedSBL.pretrained):
+        with pytest.raises(ValueError, match=message):
+            call(np.eye(6), **known)
+
+
+def test_labels_may_have_the_shape_of_the_grid():
+    net = UnfoldedSBL.pretrained(np.eye(6), 1, grid=(2, 3), groups=[list("aab"), list("bcc")])
+    assert net.structure.groups.tolist() == [0, 0, 1, 1, 2, 2]
+
+
+def test_what_would_not_do_as_meant_gets_a_warning():
+    S, _, y, _ = draw(shape=(10, 16), batch=(1,))
+    A = S @ Wavelet((4, 4), "haar")
+    with pytest.warns(UserWarning, match="grid is ignored"):
+        assert recover(A, y, grid=(4, 4)).x.equal(recover(A, y).x)
+    with pytest.warns(UserWarning, match="coefficients.*not the signal"):
+        recover(A, y, positive=True)
+    with pytest.warns(UserWarning, match="no layer reads grid"):
+        UnfoldedSBL(S, grid=16)
 
 
 def test_the_training_mix_is_finite_and_keeps_its_promises():

@@ -17,7 +17,7 @@ from unfolded_sbl.operators.parts import real_form
 from unfolded_sbl.operators.platform import without_autocast
 from unfolded_sbl.progress import Bar
 from unfolded_sbl.result import PER_ENTRY, Result, Status
-from unfolded_sbl.structure import Structure
+from unfolded_sbl.structure import Structure, yes_or_no
 from unfolded_sbl.tensors import (
     ArrayLike,
     as_tensor,
@@ -82,9 +82,13 @@ class Batch(NamedTuple):
 
     def knowing(self, structure: Structure, real: bool = False) -> "Batch":
         """With what the user knows about x. A basis supplies its own grid."""
-        if structure.layout is None:
-            structure = structure._replace(layout=self.operator.layout)
-        if not (self.y.is_complex() and (real or structure.positive)):
+        if (own := self.operator.layout) is not None:
+            if structure.positive:
+                warn("positive=True holds the basis's coefficients to x ≥ 0, and not the signal")
+            if structure.layout not in (None, own):
+                warn("the basis in A lays x out by itself, so grid is ignored; leave it out")
+            structure = structure._replace(layout=own)
+        if not ((yes_or_no(real, "real") or structure.positive) and self.y.is_complex()):
             return self._replace(structure=structure)
         return self._replace(
             operator=real_form(self.operator),

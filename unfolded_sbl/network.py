@@ -28,7 +28,7 @@ from unfolded_sbl.problem import Problem, warn_unless_unit_scale
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.screening import screened, solve_screened
 from unfolded_sbl.settling import Headway, StopRule
-from unfolded_sbl.structure import Structure
+from unfolded_sbl.structure import Structure, yes_or_no
 from unfolded_sbl.tensors import ArrayLike, is_concrete, keeping_field, precision_of
 from unfolded_sbl.weights import Weights
 
@@ -106,9 +106,11 @@ class UnfoldedSBL(nn.Module):
         for name in ("epsilon", "prune"):
             if name not in kind.SETTINGS and getattr(self, name) != getattr(UnfoldedSBL, name):
                 raise ValueError(f"posterior={posterior!r} has no use for {name}; leave it out")
-        self.operator, self.real = as_operator(A), bool(real)
+        self.operator, self.real = as_operator(A), yes_or_no(real, "real")
         N = self.operator.shape[1]
         self.structure = Structure.of(N, grid=grid, groups=groups, positive=positive)
+        if grid is not None and posterior == "utamp" and "neighbours" not in self.learn:
+            warn("no layer reads grid; use pretrained(), or learn 'prior' and 'neighbours'")
 
         settings = {ours: getattr(self, name) for name, ours in kind.SETTINGS.items()}
         corrections = {name: kind.CORRECTIONS[name](num_layers) for name in self.learn}
@@ -327,7 +329,7 @@ class UnfoldedSBL(nn.Module):
             with torch.random.fork_rng(devices=[]):
                 net.add_correction("neighbours")
             net.get_submodule("layers.0.neighbours").load_state_dict(trained.state_dict())
-        net.joint, net.structure, net.real = joint, structure, bool(real)
+        net.joint, net.structure, net.real = joint, structure, yes_or_no(real, "real")
         if chosen and posterior != "utamp":
             net.register_load_state_dict_pre_hook(_follow_the_state_dict)
         return net

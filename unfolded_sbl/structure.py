@@ -1,6 +1,7 @@
 """What the user knows about x, beyond that it is sparse."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,12 +31,13 @@ class Structure(NamedTuple):
         positive: bool = False,
     ) -> "Structure":
         """Check the user's arguments against an x of N entries."""
-        if isinstance(grid, dict):  # sub-bands, as `settings` writes them
+        if isinstance(grid, dict) and grid.keys() == set(Layout._fields):  # sub-bands, as `settings` writes them
             grid = Layout(tuple(map(tuple, grid["bands"])), tuple(grid["parents"]))
         layout = grid if grid is None or isinstance(grid, Layout) else Layout.of(grid)
         if layout is not None and layout.size != N:
             raise ValueError(f"grid is {grid}, of {layout.size} entries, but A has {N} columns")
-        return cls(None if groups is None else _labels(groups, N), bool(positive), layout)
+        labels = None if groups is None else _labels(groups, N, layout)
+        return cls(labels, yes_or_no(positive, "positive"), layout)
 
     def settings(self) -> dict[str, Any]:
         """The arguments of `of` that differ from their defaults, as JSON can hold them."""
@@ -110,8 +112,21 @@ class Structure(NamedTuple):
         return values.argsort(descending=True).argsort().gather(-1, labels) < count
 
 
-def _labels(groups: ArrayLike, N: int) -> Tensor:
-    labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+def yes_or_no(value: Any, name: str) -> bool:
+    """`bool` would take the word "no" for a yes, and a list of entries for all of them."""
+    if isinstance(value, str) or np.ndim(value) or value not in (None, False, True):
+        raise ValueError(f"{name} must be True or False, for all of x, but is {value!r}")
+    return bool(value)
+
+
+def _labels(groups: ArrayLike, N: int, layout: Layout | None) -> Tensor:
+    expected = f"groups must be one length, or a label for each of the {N} entries, like [0, 0, 1]"
+    try:
+        labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+    except ValueError:
+        raise ValueError(f"{expected}, but holds lists of different lengths") from None
+    if layout is not None and layout.bands == (labels.shape,):
+        labels = labels.ravel()
     if labels.ndim == 0:
         if labels.dtype.kind not in "iu" or labels < 1 or N % labels:
             raise ValueError(
@@ -119,9 +134,9 @@ def _labels(groups: ArrayLike, N: int) -> Tensor:
                 f"give a length that divides {N}, or {N} labels"
             )
         return torch.arange(N) // int(labels)
-    if labels.shape != (N,) or (labels != labels).any():
-        raise ValueError(
-            f"groups must be one length, or a label for each of the {N} entries with none "
-            f"missing, but has shape {labels.shape}"
-        )
-    return torch.from_numpy(np.unique(labels, return_inverse=True)[1])
+    if labels.shape != (N,):
+        raise ValueError(f"{expected}, but has shape {labels.shape}")
+    with suppress(TypeError):  # None and pandas' NA cannot be compared
+        if (labels == labels).all():
+            return torch.from_numpy(np.unique(labels, return_inverse=True)[1])
+    raise ValueError(f"{expected}, but some are missing, or are words among numbers")
