@@ -127,7 +127,7 @@ def test_rounding_is_no_feature_but_offsets_and_tiny_units_are(dtype, offset):
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
-def test_a_large_sparse_table_gives_what_the_dense_one_does(monkeypatch, fit_intercept):
+def test_a_wide_sparse_table_gives_what_the_dense_one_does(monkeypatch, fit_intercept):
     rng = np.random.default_rng(0)
     X = rng.normal(1, size=(150, 40)) * (rng.random((150, 40)) < 0.2)
     X[:, 0], X[:, 1] = 0.1, rng.normal(size=150) + 1e10 * fit_intercept
@@ -135,12 +135,32 @@ def test_a_large_sparse_table_gives_what_the_dense_one_does(monkeypatch, fit_int
     y = X[:, 1] - X[0, 1] + 2 * X[:, 7] + 0.1 * rng.normal(size=150)
     dense = SBLRegressor(fit_intercept=fit_intercept).fit(X, y, weights)
     monkeypatch.setattr("unfolded_sbl.sklearn.is_small", lambda shape: False)
+    monkeypatch.setattr("unfolded_sbl.regression.MOST_COLUMNS", 0)
     monkeypatch.setattr(csr_array, "toarray", None)
     model = SBLRegressor(fit_intercept=fit_intercept).fit(csr_array(X), y, weights)
     np.testing.assert_allclose(model.coef_, dense.coef_, atol=1e-5)
     ours, expected = model.predict(csr_array(X), True), dense.predict(X, True)
     np.testing.assert_allclose(ours[0], expected[0], atol=1e-4)
     np.testing.assert_allclose(ours[1], expected[1], rtol=0.1)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("storage", [np.asarray, csr_array])
+def test_a_long_table_is_as_accurate_as_least_squares(monkeypatch, storage, fit_intercept):
+    monkeypatch.setattr("unfolded_sbl.sklearn.is_small", lambda shape: False)
+    monkeypatch.setattr("unfolded_sbl.regression.BLOCK_ENTRIES", 9000)
+    rng = np.random.default_rng(0)
+    levels, t = np.eye(8)[rng.integers(8, size=2000)], rng.uniform(-1, 1, 2000)
+    X = np.hstack([levels, np.vander(2005 + 15 * t, 4)])
+    design = np.hstack([levels, np.vander(t, 4)[:, :-1]])  # the same span, well conditioned
+    root = rng.uniform(0.5, 2, (2000, 1))
+    y = design @ rng.normal(size=(11, 2)) + [0.01, 0.03] * rng.normal(size=(2000, 2)) / root
+    coef, misfit = np.linalg.lstsq(root * design, root * y, rcond=None)[:2]
+    model = SBLRegressor(fit_intercept=fit_intercept).fit(storage(X), y, root[:, 0] ** 2)
+    mean, std = model.predict(storage(X), return_std=True)
+    np.testing.assert_allclose(mean, design @ coef, atol=2e-3)
+    np.testing.assert_allclose(1 / model.alpha_, misfit / (2000 - 11), rtol=0.02)
+    np.testing.assert_allclose(std.mean(0), [0.01, 0.03], rtol=0.05)
 
 
 def test_what_is_known_about_the_coefficients():

@@ -1,10 +1,11 @@
 """A table of features as a problem for `recover`: repeats, weights and the intercept."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
@@ -16,6 +17,11 @@ SOUND_DIGITS = 7 / 8
 FEW_DIGITS = 6
 # The columns of a one-hot block coincide up to this much more often than independent ones would.
 DEPENDENCE = 4
+# A long table is condensed to this many more rows than columns, which then show its noise level.
+SPARE_ROWS = 500
+# So that the exact posterior can afford the outcome, and the QR takes a minute or two at most.
+MOST_COLUMNS, MOST_WORK = 2000, 1e12
+BLOCK_ENTRIES = 2**21
 
 
 class Table(NamedTuple):
@@ -66,6 +72,26 @@ class Table(NamedTuple):
         rows = root * (rows - self.mean(rows))
         return rows[1:] - root[1:] * (rows[0] / (root[0] + np.linalg.norm(root)))
 
+    @property
+    def can_be_condensed(self) -> bool:
+        columns = self.X.shape[1] + self.y.shape[1]
+        return columns <= MOST_COLUMNS and len(self.y) * columns**2 <= MOST_WORK
+
+    def condensed(self, centre: bool, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """X and y as `whitened` gives them, in far fewer rows with the same XᵀX, Xᵀy and noise."""
+        n, p = self.X.shape
+        origin = centre * np.append(_flat(self.X[[0]]), self.y[0])  # against a huge offset
+        R = np.empty((0, centre + len(origin)))
+        for rows, X in dense_blocks(self.X):
+            block = (np.hstack([X, self.y[rows]]) - origin) * np.append(used, [1] * len(self.y.T))
+            block = np.hstack([np.ones((len(X), int(centre))), block])
+            R = np.linalg.qr(np.vstack([R, np.sqrt(self.weights[rows, None]) * block]), "r")
+        R, height = R[centre:, centre:], len(origin) + SPARE_ROWS
+        R[p:] *= np.sqrt((height - p) / (n - centre - p))  # the residual, for fewer rows
+        # Spread over all the rows, since one that is zero in X would pass for a dead sensor.
+        mixed = scipy.fft.dct(R, n=height, axis=0, norm="ortho")
+        return mixed[:, :p], mixed[:, p:]
+
     def operator(self, centre: bool, used: np.ndarray) -> tuple[LinearOperator, np.ndarray]:
         """`whitened(X / norms)` for a sparse X, which is never formed, and those column norms."""
         X, root = self.X.copy(), np.sqrt(self.weights)
@@ -86,6 +112,14 @@ class Table(NamedTuple):
             return X.T @ (root * s)
 
         return LinearOperator((n - centre, p), forward, adjoint, dtype=float), norms
+
+
+def dense_blocks(X: Features) -> Iterator[tuple[slice, np.ndarray]]:
+    """Some rows at a time, and several times as many as there are columns."""
+    step = max(4 * X.shape[1], BLOCK_ENTRIES // max(X.shape[1], 1))
+    for start in range(0, X.shape[0], step):
+        rows = slice(start, start + step)
+        yield rows, X[rows].toarray() if scipy.sparse.issparse(X) else X[rows]
 
 
 def _labels(rows: Features) -> np.ndarray:

@@ -16,7 +16,7 @@ except ImportError as error:
     ) from error
 
 from unfolded_sbl.operators.matrix_free import is_small
-from unfolded_sbl.regression import Features, Table
+from unfolded_sbl.regression import Features, Table, dense_blocks
 from unfolded_sbl.solvers import recover
 from unfolded_sbl.tensors import ArrayLike
 
@@ -92,13 +92,14 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         weights = _checked_weights(sample_weight, len(y))
         table = Table(_canonical(X), y.reshape(len(y), -1).astype(np.float64), weights)
         table = (table if weights.all() else table.select(weights > 0)).without_copies()
+        if scipy.sparse.issparse(table.X) and is_small(table.X.shape):
+            table = table._replace(X=table.X.toarray())
         used = ~table.constant_features(eps) if centre else abs(table.X).sum(0) > 0
 
-        if scipy.sparse.issparse(table.X):
-            A, norms = table.operator(centre, used)
-        else:
-            A, norms = table.whitened(table.X, centre) * used, np.ones(len(used))
-        coef, variance, precision, probability, noise = self._solve(A, table, used)
+        A, targets, norms = _posed(table, centre, used)
+        coef, variance, precision, probability, noise = self._solve(
+            A, targets.T, used, table.noiseless
+        )
         coef, variance, precision = coef / norms, variance / norms**2, precision * norms**2
         alpha = 1 / np.maximum(noise, np.finfo(float).tiny)
         if isinstance(A, np.ndarray):
@@ -134,9 +135,10 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         variance = np.transpose(spread).reshape(mean.shape)
         return mean, np.sqrt(variance + (1 + self._intercept_share) / self.alpha_)
 
-    def _solve(self, A: Any, table: Table, used: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _solve(
+        self, A: Any, targets: np.ndarray, used: np.ndarray, noiseless: bool
+    ) -> tuple[np.ndarray, ...]:
         """The coefficients, their variance, precision and probability, and the noise variance."""
-        targets = table.whitened(table.y, bool(self.fit_intercept)).T
         if not used.any():
             zeros = np.zeros((len(targets), len(used)))
             noise = np.square(targets).sum(1) / max(targets.shape[1], 1)
@@ -144,7 +146,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         known = {
             name: getattr(self, name) for name in ("grid", "groups", "positive", "max_sources")
         }
-        given = 0 if table.noiseless and self.noise_variance is None else self.noise_variance
+        given = 0 if noiseless and self.noise_variance is None else self.noise_variance
         result = recover(A, targets, self.joint, given, **known)
         coef, probability = (np.where(used, each, 0) for each in (result.x, result.probability))
         return coef, result.variance, result.precision, probability, result.noise_variance
@@ -153,6 +155,18 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _posed(table: Table, centre: bool, used: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+    """A and y with white noise and no intercept, and what A's columns were divided by."""
+    norms = np.ones(len(used))
+    if table.can_be_condensed and not is_small(table.X.shape):
+        return *table.condensed(centre, used), norms
+    if scipy.sparse.issparse(table.X):
+        A, norms = table.operator(centre, used)
+    else:
+        A = table.whitened(table.X, centre) * used
+    return A, table.whitened(table.y, centre), norms
 
 
 def _rounding(X: ArrayLike) -> np.ndarray:
@@ -181,11 +195,9 @@ def _checked_weights(sample_weight: ArrayLike, count: int) -> np.ndarray:
 
 
 def _canonical(X: Features) -> Features:
-    """Dense, unless it is sparse and large."""
+    """So that equal rows are stored alike."""
     if not scipy.sparse.issparse(X):
         return X
-    if is_small(X.shape):
-        return X.toarray()
     X = scipy.sparse.csr_array(X, copy=True)
     X.sum_duplicates()
     X.eliminate_zeros()
@@ -195,8 +207,7 @@ def _canonical(X: Features) -> Features:
 def _spread(X: Features, offset: np.ndarray, root: np.ndarray) -> np.ndarray:
     """The variance of `(X − offset) @ coef`. A 1-D `root` holds independent deviations."""
     if root.ndim == 2:
-        X = X.toarray() if scipy.sparse.issparse(X) else X
-        return np.square((X - offset) @ root).sum(1)
+        return np.hstack([np.square((rows - offset) @ root).sum(1) for _, rows in dense_blocks(X)])
     X = scipy.sparse.csr_array(X, copy=True)
     X.sum_duplicates()
     full = np.bincount(X.indices, minlength=X.shape[1]) == X.shape[0]
