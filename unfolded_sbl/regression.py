@@ -81,7 +81,7 @@ class Table(NamedTuple):
         """X and y as `whitened` gives them, in far fewer rows with the same XᵀX, Xᵀy and noise."""
         n, p = self.X.shape
         origin = centre * np.append(_flat(self.X[[0]]), self.y[0])  # against a huge offset
-        R = np.empty((0, centre + len(origin)))
+        R: Any = np.empty((0, centre + len(origin)))
         for rows, X in dense_blocks(self.X):
             block = (np.hstack([X, self.y[rows]]) - origin) * np.append(used, [1] * len(self.y.T))
             block = np.hstack([np.ones((len(X), int(centre))), block])
