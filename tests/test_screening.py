@@ -76,6 +76,15 @@ def test_the_variance_covers_the_error_at_any_snr(solve, seed, shape, snr):
     assert np.median(ratio) > 1 / 30
 
 
+@pytest.mark.parametrize("shape", [(140, 136), (150, 150)])
+def test_a_dense_x_on_a_nearly_square_matrix(solve, shape):
+    A, x, y, _ = (part.numpy() for part in draw(shape=shape, batch=(8,), density=1, snr=60))
+    result = solve(A, y)
+    assert (np.sum((result.x - x) ** 2, -1) < 30 * result.variance.sum(-1)).all()
+    if solve is usbl.recover and shape[0] > shape[1]:
+        assert nmse_db(result.x, x) < nmse_db(y @ np.linalg.pinv(A).T, x) + 3
+
+
 @pytest.mark.parametrize("family", ["iid", "blur"])
 def test_torchs_default_dtype_does_not_matter(solve, family):
     A, _, y, _ = draw(family).single()

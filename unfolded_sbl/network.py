@@ -183,6 +183,8 @@ class UnfoldedSBL(nn.Module):
             return result
         probability = uncertainty.probability(problem, state)
         probability = probability.masked_fill_(result.status == Status.DIVERGED, 0.5)
+        if self._screens:  # only then is the spectrum known
+            result = uncertainty.covering_a_dense_x(problem, result)
         return uncertainty.covering(problem, result)._replace(probability=probability)
 
     def pose(self, batch: Batch) -> Problem:

@@ -14,6 +14,8 @@ RIVAL_WEIGHT = 0.03
 # An x that happens to lie across A's strongest direction may have this many times the power of one
 # that is just large enough for y.
 UNSEEN_SIZE = 10
+CROWDED = 0.9  # of the rows, and of the entries
+WEAKEST = 3  # the directions of y whose mean power bounds the noise
 
 
 def covering(problem: Problem, result: Result) -> Result:
@@ -21,6 +23,37 @@ def covering(problem: Problem, result: Result) -> Result:
     hidden = _hidden_variance(problem, result.x, result.noise_variance)
     shortfall = (hidden - result.variance.mean(-1, keepdim=True)).relu()
     return result._replace(variance=result.variance + shortfall)
+
+
+def covering_a_dense_x(problem: Problem, result: Result) -> Result:
+    """`result` with at least the variance of ridge regression, where x is crowded.
+
+    The error then lies along A's few weakest directions, which a fixed number of layers does not
+    reach, and no rows are left to tell the noise by: all that y has there may be noise.
+    """
+    crowded = is_crowded(problem, result, CROWDED)
+    if not crowded.any():
+        return result
+    (M, N), noise = problem.transform.shape, result.noise_variance
+    spectrum = problem.transform.spectrum.expand_as(power(problem.r))
+    if problem.known_noise is None:
+        weakest = spectrum.topk(min(WEAKEST, spectrum.shape[-1]), largest=False).indices
+        left = power(problem.r).gather(-1, weakest).mean(-1, keepdim=True)
+        spare = M - spectrum.shape[-1]
+        noise = noise.maximum(problem.outside / spare if spare else left)
+    prior = energy(result.x) / N + problem.floor
+    least = (noise / (spectrum + noise / prior)).sum(-1, keepdim=True) / N
+    shortfall = (least - result.variance.mean(-1, keepdim=True)).relu().where(crowded, 0)
+    return result._replace(variance=result.variance + shortfall)
+
+
+def is_crowded(problem: Problem, result: Result, share: float) -> Tensor:
+    """Whether over this share of the entries are in use, and take up as much of the rows."""
+    M, N = problem.transform.shape
+    if min(M, N) <= share * max(M, N):
+        return torch.zeros_like(problem.scale, dtype=torch.bool)
+    size = power(result.x)
+    return (size / (size + result.variance + problem.floor)).sum(-1, True) > share * max(M, N)
 
 
 def _hidden_variance(problem: Problem, x: Tensor, noise: Tensor) -> Tensor:

@@ -6,13 +6,16 @@ from torch import Tensor
 from unfolded_sbl.batch import TILE_ENTRIES
 from unfolded_sbl.coherence import side_lobes
 from unfolded_sbl.problem import Problem, State, energy, power
-from unfolded_sbl.uncertainty import highest_by_chance
+from unfolded_sbl.result import Result
+from unfolded_sbl.uncertainty import highest_by_chance, is_crowded
 
 # Message passing averages over many rows and columns. With fewer than TINY of either it is not
 # believed, and with up to SMALL a search can succeed where it admits to having failed.
 TINY = 32
 SMALL = 128
 UNSURE_FROM = 1e-2  # the expected NMSE that counts as such an admission
+NEARLY_SQUARE = 0.8
+DENSE_FROM = 0.5  # the share of entries in use
 HIGHEST_SIDE_LOBE = 0.5
 SETTLED = 1e-2  # the last step's energy, over the error that is claimed
 MISFIT_MARGIN = 1.5  # over what that error and the noise explain
@@ -57,6 +60,14 @@ def wants_second_opinion(problem: Problem, state: State) -> Tensor:
     """Small problems on which the network is unsure."""
     unsure = expected_nmse(state.x, state.variance) > UNSURE_FROM
     return unsure & ~is_blank(problem) & (min(problem.transform.shape) <= SMALL)
+
+
+def may_be_dense(problem: Problem, result: Result) -> Tensor:
+    """On a nearly square A, a dense x can pass for a sparser one in more noise."""
+    shape = problem.transform.shape
+    if not problem.structure.is_plain or min(shape) <= NEARLY_SQUARE * max(shape):
+        return torch.zeros_like(is_blank(problem))
+    return is_crowded(problem, result, DENSE_FROM).flatten()
 
 
 def expected_nmse(x: Tensor, variance: Tensor) -> Tensor:

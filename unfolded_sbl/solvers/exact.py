@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfolded_sbl.batch import Batch
 from unfolded_sbl.operators import Dense
+from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors.mackay import ExactState
 from unfolded_sbl.problem import Problem, power
 from unfolded_sbl.result import Result, Stage, Status
@@ -15,6 +16,7 @@ from unfolded_sbl.solvers.averages import Estimate
 from unfolded_sbl.solvers.evidence import Model
 from unfolded_sbl.solvers.finishing import at_most, likely, non_negative, proven, refitted
 from unfolded_sbl.solvers.networks import shipped
+from unfolded_sbl.solvers.ridge import ridge_regression
 from unfolded_sbl.solvers.support_search import is_long, search
 from unfolded_sbl.tensors import dtype_of, in_double
 from unfolded_sbl.uncertainty import covering
@@ -44,6 +46,14 @@ def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     if snapshots is not None:
         estimate = estimate._replace(x=snapshots @ estimate.x)
     return _result(tile, problem, estimate, stage, layers)
+
+
+def ridge(tile: Batch) -> Result:
+    """The answer if x is not sparse at all. It costs only a few products."""
+    problem = Problem.of(_in_double(tile), normalize=True)
+    model = Model.of(problem, System.of(problem), torch.finfo(tile.y.dtype).eps, None)
+    stage = torch.full((len(tile.y),), Stage.RIDGE, device=problem.r.device)
+    return _result(tile, problem, ridge_regression(problem, model)[0], stage, layers=0)
 
 
 def _searched(

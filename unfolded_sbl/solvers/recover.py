@@ -11,7 +11,7 @@ from unfolded_sbl.batch import Batch, Fields, overwritten, warn
 from unfolded_sbl.coherence import is_coherent
 from unfolded_sbl.loop import require_count
 from unfolded_sbl.noise import solve_whitened, without_mask
-from unfolded_sbl.operators import Operator
+from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordable
 from unfolded_sbl.problem import Problem, State, power
 from unfolded_sbl.result import Result, Status
@@ -106,11 +106,14 @@ def _quick(problem: Problem) -> tuple[Result, torch.Tensor]:
     def can_stop(now: Headway) -> Any:
         return has_settled(now) | (now.noise_variance <= precision.QUIET)
 
-    return _pass_messages(problem, can_stop)[1:]
+    _, result, sound = _pass_messages(problem, can_stop)
+    return result, sound & ~checks.may_be_dense(problem, result)
 
 
 def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
-    if not is_affordable(tile.operator.shape):
+    M, N = tile.operator.shape
+    # A matrix is factorised either way, which leaves a tall one as small as a square one.
+    if not is_affordable((min(M, N) if isinstance(tile.operator, Dense) else M, N)):
         return _strongest(_too_large(tile, progress), tile, max_sources)
     problem = Problem.of(tile, normalize=True)
     Phi = problem.transform
@@ -119,7 +122,11 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
         return _strongest(exact.solve(tile, None, max_sources), tile, max_sources)
 
     state, result, sound = _pass_messages(problem)
-    result = problem.in_units(result)
+    dense, result = sound & checks.may_be_dense(problem, result), problem.in_units(result)
+    if len(rows := dense.nonzero()[:, 0]):
+        again = exact.ridge(tile.select(rows))
+        better = again.variance.sum((1, 2)) < result.variance[rows].sum((1, 2))
+        result = _improved(result, rows, again, better)
     if tile.redundant:  # what was called noise may be a dense x without any
         sound &= checks.stands_out(problem, state) | checks.is_blank(problem)
     rows = (~sound | checks.wants_second_opinion(problem, state)).nonzero()[:, 0]
@@ -127,7 +134,11 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
         return result
     again = exact.solve(tile.select(rows), checks.clear_entries(state)[rows], None)
     before, after = (checks.expected_nmse(r.x, r.variance) for r in (result, again))
-    better = ~sound[rows] | (after < FAR_SURER * before[rows])
+    return _improved(result, rows, again, ~sound[rows] | (after < FAR_SURER * before[rows]))
+
+
+def _improved(result: Result, rows: torch.Tensor, again: Result, better: torch.Tensor) -> Result:
+    """`result`, with those of the answers `again` for its `rows` that are `better`."""
     improved = Result.of(**{name: field[better] for name, field in again.everything().items()})
     return overwritten(result, rows[better], improved)
 
