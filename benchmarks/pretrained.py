@@ -6,6 +6,7 @@ Every problem comes from the test split, which training and validation never dra
 import argparse
 import warnings
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -24,6 +25,8 @@ from unfolded_sbl.synthetic import (
     random_stream,
 )
 from unfolded_sbl.tensors import abs2
+
+pretrained = partial(usbl.UnfoldedSBL.pretrained, posterior="utamp")
 
 KINDS = ("gaussian", "constant_modulus", "heavy_tailed", "roughly_sparse")
 PAPER_CELLS = [
@@ -66,7 +69,7 @@ def paper(options: argparse.Namespace) -> None:
             samples = measure(rng, A, make_signals(rng, (32, 1000), density), 60).single()
             operator = usbl.operators.Dense(samples.A)
             estimates = [oracle(samples), usbl.utamp_sbl(operator, samples.y).x]
-            estimates += [usbl.UnfoldedSBL.pretrained(operator, n)(samples.y) for n in (10, 16, 32)]
+            estimates += [pretrained(operator, n)(samples.y) for n in (10, 16, 32)]
             errors.append(torch.stack([nmse(estimate, samples.x) for estimate in estimates]))
         name = f"{FAMILIES[family].symbol} = {parameter:g}" if parameter else "i.i.d."
         row(name, density, *map(decibels, torch.cat(errors, 1)))
@@ -78,7 +81,7 @@ def sizes(options: argparse.Namespace) -> None:
     for N, is_complex in product((128, 500, 4000), (False, True)):
         rng = random_stream(options.seed, "test", N, is_complex)
         A = make_matrix(rng, "iid", (N // 2, N), is_complex=is_complex)
-        net = usbl.UnfoldedSBL.pretrained(A.cfloat() if is_complex else A.float(), 32)
+        net = pretrained(A.cfloat() if is_complex else A.float(), 32)
         cells = []
         for kind in KINDS:
             x = make_signals(rng, (64_000 // N, N), 0.1, kind, is_complex)
@@ -93,7 +96,7 @@ def mix(options: argparse.Namespace) -> None:
     records, step = [], 0
     while sum(len(record) for record in records) < 10_000:
         A, x, y, noise = draw_mix(random_stream(options.seed, "test", step)).single()
-        net = usbl.UnfoldedSBL.pretrained(A, 32, joint=True)
+        net = pretrained(A, 32, joint=True)
         result = net.infer(y)
         exact = usbl.utamp_sbl(net.operator, y, normalize=True, joint=True).x
         columns = [
@@ -130,7 +133,7 @@ def files(options: argparse.Namespace) -> None:
     for snr in (40, 20):
         samples = measure(random_stream(options.seed, "test", snr), A, x, snr).single()
         estimates = [oracle(samples), usbl.utamp_sbl(samples.A, samples.y).x]
-        estimates += [usbl.UnfoldedSBL.pretrained(samples.A, n)(samples.y) for n in (6, 10, 16, 32)]
+        estimates += [pretrained(samples.A, n)(samples.y) for n in (6, 10, 16, 32)]
         row(f"{snr} dB", *(f"{decibels(nmse(estimate, x)):.2f}" for estimate in estimates))
 
 

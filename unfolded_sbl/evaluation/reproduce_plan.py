@@ -66,7 +66,7 @@ def _utamp_sbl(
 
 
 def _network(data: Samples) -> Solve:
-    return partial(UnfoldedSBL.pretrained(data.A, NUM_LAYERS).infer, data.y)
+    return partial(UnfoldedSBL.pretrained(data.A, NUM_LAYERS, posterior="utamp").infer, data.y)
 
 
 METHODS = {
