@@ -31,7 +31,7 @@ class Structure(NamedTuple):
         positive: bool = False,
     ) -> "Structure":
         """Check the user's arguments against an x of N entries."""
-        if isinstance(grid, dict) and grid.keys() == set(Layout._fields):  # sub-bands, as `settings` writes them
+        if isinstance(grid, dict) and grid.keys() == {*Layout._fields}:  # as `settings` writes it
             grid = Layout(tuple(map(tuple, grid["bands"])), tuple(grid["parents"]))
         layout = grid if grid is None or isinstance(grid, Layout) else Layout.of(grid)
         if layout is not None and layout.size != N:
