@@ -114,6 +114,8 @@ class Structure(NamedTuple):
 
 def yes_or_no(value: Any, name: str) -> bool:
     """`bool` would take the word "no" for a yes, and a list of entries for all of them."""
+    if isinstance(value, bool):  # first, since torch.compile cannot follow NumPy
+        return value
     if isinstance(value, str) or np.ndim(value) or value not in (None, False, True):
         raise ValueError(f"{name} must be True or False, for all of x, but is {value!r}")
     return bool(value)
