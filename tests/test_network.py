@@ -90,5 +90,5 @@ def test_bad_arguments():
 
 
 def test_importing_stays_light():
-    code = "import sys, unfolded_sbl; print(*{'lightning', 'matplotlib', 'numba'} & {*sys.modules})"
+    code = "import sys, unfolded_sbl; print(*{'lightning', 'matplotlib', 'torch'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy  # which loads its parts on first use
 import torch
 from torch import Tensor
 

@@ -1,12 +1,12 @@
 """Users' arrays as tensors, and the dtype rules that the whole package shares."""
 
+import sys
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from numbers import Complex, Real
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -25,6 +25,11 @@ def as_tensor(values: ArrayLike, name: str) -> Tensor:
     return values.to(dtype_of(precision_of(values.dtype), values.is_complex()))
 
 
+def is_scipy_sparse(values: ArrayLike) -> bool:
+    """Without loading `scipy.sparse`, which is slow: whoever has such a matrix has done so."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(values)
+
+
 def _as_array(values: ArrayLike, name: str) -> np.ndarray:
     if has_masked_entries(values):
         raise ValueError(
@@ -32,7 +37,7 @@ def _as_array(values: ArrayLike, name: str) -> np.ndarray:
             "fill them or leave them out"
         )
     try:
-        array = values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
+        array = values.toarray() if is_scipy_sparse(values) else np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
     if array.dtype == object:
@@ -107,6 +112,8 @@ def keeping_field(cast: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor
 
 
 def require_finite(values: Tensor, name: str) -> None:
+    if values.detach().sum().isfinite():  # one pass, where `isfinite` takes four
+        return
     bad = ~values.detach().isfinite()
     if bad.any():
         first = [int(i) for i in np.unravel_index(int(bad.byte().argmax()), bad.shape)]

@@ -14,9 +14,6 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from unfolded_sbl.io import atomic_path
-from unfolded_sbl.io.pickles import load_tensors
-
 KEY = "unfolded_sbl"
 FORMAT_VERSION = 1
 
@@ -32,6 +29,8 @@ class Weights(NamedTuple):
         checkpoint[KEY] = {"header": self.header(), "tensors": self.tensors}
 
     def write(self, path: str | os.PathLike[str]) -> None:
+        from unfolded_sbl.io import atomic_path  # slow to load, and `recover` does without
+
         with atomic_path(Path(path)) as temporary:
             temporary.write_bytes(safetensors.torch.save(self.tensors, {KEY: self.header()}))
 
@@ -73,6 +72,8 @@ def _read_safetensors(path: Path) -> tuple[Any, Any]:
 
 
 def _read_checkpoint(path: Path) -> tuple[Any, Any]:
+    from unfolded_sbl.io.pickles import load_tensors
+
     try:
         checkpoint = load_tensors(path)
     except pickle.UnpicklingError:

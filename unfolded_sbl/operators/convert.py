@@ -1,6 +1,5 @@
 """Whatever the user gave for `A`, as an operator."""
 
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -9,7 +8,7 @@ from unfolded_sbl.operators.base import Operator
 from unfolded_sbl.operators.function import from_linear_operator
 from unfolded_sbl.operators.matrix_free import is_small
 from unfolded_sbl.operators.sparse import Sparse
-from unfolded_sbl.tensors import ArrayLike
+from unfolded_sbl.tensors import ArrayLike, is_scipy_sparse
 
 
 def as_operator(A: ArrayLike | Operator) -> Operator:
@@ -35,5 +34,5 @@ def as_operator(A: ArrayLike | Operator) -> Operator:
     if isinstance(A, Tensor):
         is_sparse = A.layout != torch.strided and not A.requires_grad
     else:
-        is_sparse = scipy.sparse.issparse(A)
+        is_sparse = is_scipy_sparse(A)
     return Sparse(A) if is_sparse and A.ndim == 2 and not is_small(A.shape) else dense.Dense(A)

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy  # which loads its parts on first use
 import torch
 from torch import Tensor
 

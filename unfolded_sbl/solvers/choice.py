@@ -2,8 +2,8 @@
 
 import math
 
+import scipy  # which loads its parts on first use
 import torch
-from scipy.special import fdtri
 from torch import Tensor
 
 from unfolded_sbl.posteriors.cholesky import posterior
@@ -94,7 +94,9 @@ def final_answer(
     prior = (power(dense.x) + dense.variance).mean(-1, keepdim=True) * problem.transform.spectrum
     used = (prior / (prior + dense.noise_variance)).sum((1, 2))
     saved = (rank - used.where(is_dense, sparse.probability.sum((1, 2)))).clamp(min=1)
-    chance = fdtri(saved.numpy(force=True), (M - rank).numpy(force=True), 1 - FALSE_ALARMS)
+    chance = scipy.special.fdtri(
+        saved.numpy(force=True), (M - rank).numpy(force=True), 1 - FALSE_ALARMS
+    )
     excess = ((problem.misfit(answer.x) - misfit) / exact.noise_variance).flatten()
     lost = excess > saved * saved.new_tensor(chance).clamp(min=2)
     return exact.where(lost, answer), is_dense | lost
