@@ -1,13 +1,12 @@
 """The fast path gives what the readable layers give."""
 
-import importlib
 import multiprocessing
 import os
+import platform
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-import numba
 import numpy as np
 import pytest
 import torch
@@ -90,71 +89,62 @@ def test_a_hook_on_a_layer_is_called():
     assert len(seen) == 1
 
 
-def test_without_numba_the_readable_layer_runs(monkeypatch):
+def test_without_a_compiler_the_readable_layer_runs(monkeypatch):
     A, _, y, _ = draw(batch=(9,))
     tuned = usbl.utamp_sbl(A, y, tol=1e-8)
-    monkeypatch.setattr(fast.dispatch, "_runner", lambda: None)
+    monkeypatch.setattr(fast.dispatch, "compiler", lambda: None)
     readable = usbl.utamp_sbl(A, y, tol=1e-8)
     assert tuned.iterations.equal(readable.iterations)
     assert relative_error(tuned.x, readable.x) < 1e-10
 
 
-def test_with_numbas_compiler_turned_off_the_readable_layer_runs(monkeypatch):
-    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
-    assert fast.dispatch._runner.__wrapped__() is None
+def test_the_released_switch_still_turns_it_off(monkeypatch):
+    assert fast.dispatch.has_compiler()
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    assert not fast.dispatch.has_compiler()
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names a processor")
+def test_on_a_processor_with_narrow_vectors(monkeypatch):
+    llvm = fast.code.compiler()
+    monkeypatch.setattr(llvm, "get_host_cpu_name", lambda: "x86-64")
+    monkeypatch.setattr(llvm, "get_host_cpu_features", llvm.targets.FeatureMap)
+    monkeypatch.setattr(fast.runner, "compiled", fast.kernels.compiled.__wrapped__)
+    A, _, y, _ = draw(batch=(11,))
+    assert_paths_agree(usbl.UnfoldedSBL.pretrained(A, 6), y, 1e-10)
 
 
 def test_several_callers_share_torchs_threads(two_threads):
-    A, _, y, _ = draw(batch=(4, 64)).single()
+    A, _, y, _ = draw(batch=(4, 170)).single()
     net = usbl.UnfoldedSBL.pretrained(A, 2).requires_grad_(False)
     expected = net(y)
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_allclose(torch.stack(list(pool.map(net, y))), expected, atol=1e-4)
-    assert fast.threads._threaded or torch.__version__ < "2.10"
+    assert fast.threads.torchs_parallel_for() or torch.__version__ < "2.10"
 
 
 def test_a_call_leaves_the_process_as_it_was():
     script = """
 import multiprocessing, torch, unfolded_sbl as usbl
 torch.set_num_threads(2)
-usbl.utamp_sbl(torch.randn(60, 100) / 8, torch.randn(64, 60), max_iter=1)
+usbl.utamp_sbl(torch.randn(60, 100) / 8, torch.randn(300, 60), max_iter=1)
 multiprocessing.set_start_method("spawn")
-from numba.np.ufunc import parallel
-assert not parallel._is_initialized, "Numba has started threads of its own"
 """
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300, env=environment)
 
 
-def test_the_cache_is_used_but_is_never_stale_or_fatal(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
-    (tmp_path / "its_kernel.py").write_text(
-        "import its_part, numba\nfrom unfolded_sbl.fast.cache import cached\n"
-        "@cached\n@numba.njit\ndef kernel(): return its_part.VALUE"
-    )
-
-    def value_and_hits(value):
-        (tmp_path / "its_part.py").write_text(f"VALUE = {value}")
-        importlib.invalidate_caches()
-        kernel = importlib.import_module("its_kernel").kernel
-        result = kernel(), kernel.stats.cache_hits.total()
-        del sys.modules["its_kernel"], sys.modules["its_part"]
-        return result
-
-    assert [value_and_hits(value) for value in (1, 1, 2)] == [(1, 0), (1, 1), (2, 0)]
-    (index,) = tmp_path.rglob("*.nbi")
-    index.write_bytes(b"")
-    assert [value_and_hits(2), value_and_hits(2)] == [(2, 0), (2, 1)]
-    index.unlink()
-    index.mkdir()  # now it can be neither read nor written
-    assert value_and_hits(3) == (3, 0)
+def test_a_controller_of_another_size_is_refused_before_any_memory_is_read():
+    A, _, y, _ = draw()
+    net = usbl.UnfoldedSBL(A, 2, ["prior"]).requires_grad_(False)
+    net.layers[1].prior.bias.data = torch.zeros(3).double()
+    with pytest.raises(ValueError, match=r"48 numbers.*\(3,\)"):
+        net(y)
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_it_runs_in_data_loader_workers(two_threads):
-    A, _, y, _ = draw(batch=(64,)).single()
+    A, _, y, _ = draw(batch=(170,)).single()
     net = usbl.UnfoldedSBL.pretrained(A, 4).requires_grad_(False)
     expected = net(y)
     loader = torch.utils.data.DataLoader(

@@ -61,7 +61,7 @@ class Batch(NamedTuple):
         operator, numpy = as_operator(A), not isinstance(y, Tensor)
         y = as_tensor(y, "y")
         _require_shape(tuple(y.shape), operator.shape, joint)
-        if finite and not y.isfinite().all():
+        if finite and not (y.sum().isfinite() or y.isfinite().all()):
             rows = (~y.isfinite()).any(-1).flatten().nonzero()
             try:
                 require_finite(y, "y")

@@ -41,6 +41,11 @@ def side_lobes(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
     return known[:, columns]
 
 
+def known_to_stay_below(Phi: Transform, level: float) -> bool:
+    """Whether earlier calls have measured every column's side lobe, and found none higher."""
+    return Phi in _KNOWN and bool(_KNOWN[Phi].max() <= level)
+
+
 def _measure(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
     spectrum, shape = Phi.spectrum, (*columns.shape[:2], Phi.shape[1])
     spikes = spectrum.new_zeros(shape, dtype=dtype).scatter_(-1, columns, 1)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
 from unfolded_sbl.corrections.scalars import bounded
+from unfolded_sbl.elementwise import elementwise
 from unfolded_sbl.problem import Problem, State
 
 WIDTH = 48
@@ -32,12 +33,14 @@ class Controller(nn.Module):
         nn.init.zeros_(self.last.bias)
 
     def forward(self, features: Tensor, bias: Tensor) -> Tensor:
+        # As one matrix, or each layer would reshape twice, and autograd undo that.
+        shape, rows = features.shape[:-1], features.flatten(0, -2)
         if bias.ndim == 1:
-            hidden = linear(features, self.first.weight, bias)
+            hidden = linear(rows, self.first.weight, bias)
         else:  # one for each sample
-            hidden = self.first(features) + bias
+            hidden = (self.first(features) + bias).flatten(0, -2)
         hidden = silu(self.second(silu(hidden)))
-        return self.last(torch.cat([hidden, features], -1))
+        return self.last(torch.cat([hidden, rows], -1)).unflatten(0, shape)
 
 
 class Controlled(nn.Module):
@@ -63,19 +66,25 @@ class Controlled(nn.Module):
     def outputs(self, inputs: list[Tensor]) -> Tensor:
         """The bounded outputs, along the last axis, from the inputs along theirs."""
         given, bias = inputs[0], self.bias
-        features = torch.cat([part.to(bias.dtype) for part in inputs], -1).to(bias.device)
+        parts = [part if part.dtype == bias.dtype else part.to(bias.dtype) for part in inputs]
+        features = torch.cat(parts, -1).to(bias.device)
         theta = self.controller(bounded(features, FEATURE_LIMIT), bias)
-        theta = bounded(theta * theta.new_tensor(self.SLOPES), theta.new_tensor(self.LIMITS))
-        return theta.to(given.device).to(given.dtype)
+        slopes, limits = theta.new_tensor([self.SLOPES, self.LIMITS])
+        return bounded(theta, limits, slopes).to(given.device).to(given.dtype)
 
     def decide(
         self, statistics: list[Tensor], state: State, problem: Problem, members: float = 1
     ) -> Tensor:
         """`outputs` of the statistics and the context, where `members` entries share one γ."""
-        slope = (state.tau_x / state.tau_q + 1e-3).log() / 2 + 1
-        change = (state.change + 1e-9).log() / 5 + 2
+        slope, change = context(state.tau_x, state.tau_q, state.change)
         fixed = slope.new_tensor(constants(problem, members)).expand(slope.shape[0], 1, -1)
         return self.outputs([*statistics, slope, change, fixed])
+
+
+@elementwise
+def context(tau_x: Tensor, tau_q: Tensor, change: Tensor) -> tuple[Tensor, ...]:
+    """The previous denoiser's slope, and the previous step."""
+    return (tau_x / tau_q + 1e-3).log() / 2 + 1, (change + 1e-9).log() / 5 + 2
 
 
 def degrees(problem: Problem) -> int:

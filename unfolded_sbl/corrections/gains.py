@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_sbl.corrections.controller import CONTEXT_SIZE, Controlled, Controller
+from unfolded_sbl.elementwise import elementwise
 from unfolded_sbl.posteriors import utamp
 from unfolded_sbl.problem import MEMORY, Problem, State, energy
 
@@ -41,11 +42,9 @@ class Gains(Controlled):
         tau_x, fitted = gain.tau_x * tau_x, fitted._replace(noise=gain.noise * fitted.noise)
         q, tau_q, s, noise, _ = utamp.measure(state, problem, x, tau_x, fitted, s_step)
 
-        # τq − share·τx, without the subtraction, which cancels when A is square or tall.
         N, spectrum = problem.transform.shape[1], problem.transform.spectrum
-        by_noise = (noise / (tau_x * spectrum + noise)).sum(-1, keepdim=True)
-        unseen = ((by_noise + (N - spectrum.shape[-1])) / N).clamp(min=1e-6)
-        tau_q = tau_q * (1 - share + share * unseen) * gain.tau_q
+        noise_rows = (noise / (tau_x * spectrum + noise)).sum(-1, keepdim=True)
+        (tau_q,) = corrected(tau_q, gain.tau_q, share, noise_rows, N, spectrum.shape[-1])
         return utamp.PseudoMeasurement(
             utamp.stepped(state.q, q, gain.step), tau_q, s, noise, gain.memory
         )
@@ -57,44 +56,88 @@ class Gains(Controlled):
         from x itself. All of it gives vector AMP, which is faster on a wide spectrum, and every
         share has the same kind of fixed point, q = x + τq Φᴴs.
         """
-        slope = state.tau_x / state.tau_q
-        wanted = torch.tanh(4 * self.theta + state.memory[..., :1])
-        share = wanted / (slope / MAX_SLOPE).clamp(min=1)
-        tau_x = state.tau_x / (1 - share * slope)
-        x = state.x + share * tau_x / state.tau_q * (state.x - state.q)
-        return x, tau_x, (1 - share) * tau_x, share
+        note = state.memory[..., :1]
+        tau_x, push, onsager, share = extrinsic(self.theta, note, state.tau_x, state.tau_q)
+        return state.x + push * (state.x - state.q), tau_x, onsager, share
 
     def forward(
         self, state: State, problem: Problem, tau_x: Tensor, tau_s: Tensor, r_minus_h: Tensor
     ) -> Gain:
         """Compare the residual with its prediction, where τx explains it and where noise does."""
         Phi, noise = problem.transform, state.noise_variance
-        (M, N), K = Phi.shape, tau_s.shape[-1]
-        by_x, by_noise = tau_x * Phi.spectrum * tau_s, noise * tau_s  # they add up to 1
-        x_rows = by_x.sum(-1, keepdim=True) + 1e-20
-        noise_rows = by_noise.sum(-1, keepdim=True) + (M - K) + 1e-20
-        overlap = (by_x * by_noise).sum(-1, keepdim=True)
         s = r_minus_h * (1 / noise)
         projected = (s.conj() * Phi.gram(s)).real.mean(1, keepdim=True).sum(-1, keepdim=True)
-        x_excess = (tau_x * projected / x_rows + 1e-6).log()
-        noise_excess = ((energy(r_minus_h) + problem.outside) / noise / noise_rows + 1e-6).log()
-        # 0 for a flat spectrum, where the residual cannot tell the two apart.
-        contrast = (1 - M * (overlap / x_rows) / noise_rows).clamp(min=0)
-        clarity = (energy(state.x) / (N * state.tau_x) + 1e-3).log()
-        # The constants only bring each to about ±2. Saved weights depend on them.
-        statistics = [
-            x_excess,
-            noise_excess,
-            (noise_excess - x_excess) / (4 * contrast + 0.1),
-            (contrast + 0.01).log() / 2 + 1,
-            ((x_rows + 1e-4 * M) / (noise_rows + 1e-4 * M)).log() / 3,
-            4 * x_rows / M - 2,
-            (x_rows / N + 1e-3).log() / 2 + 1,
-            (tau_x * x_rows / N / state.tau_x + 1e-3).log() / 2,
-            clarity / 5 - 1,
-            (state.change * clarity.exp() + 1e-3).log() / 2,  # x's last step, against its error
-            state.memory,
-        ]
-        gains, step, memory = self.decide(statistics, state, problem).split([3, 1, MEMORY], -1)
-        tau_x, noise, tau_q = gains.exp().split(1, -1)
-        return Gain(tau_x, noise, tau_q, 1 + step, memory)
+        misfits = tau_x * projected, (energy(r_minus_h) + problem.outside) / noise
+        fit = (*misfits, *row_shares(tau_x, noise, Phi.spectrum, tau_s), tau_x)
+        sizes = (*Phi.shape, tau_s.shape[-1])
+        seen = statistics(*fit, energy(state.x), state.tau_x, state.change, *sizes)
+        outputs = self.decide([*seen, state.memory], state, problem)
+        *gains, memory = outputs.split([1, 1, 1, 1, MEMORY], -1)
+        return Gain._make([*factors(*gains), memory])
+
+
+@elementwise
+def extrinsic(theta: Tensor, note: Tensor, tau_x: Tensor, tau_q: Tensor) -> tuple[Tensor, ...]:
+    """The new τx, how far x moves away from q, the Onsager coefficient, and the share."""
+    slope = tau_x / tau_q
+    share = (4 * theta + note).tanh() / (slope / MAX_SLOPE).clamp(min=1)
+    tau_x = tau_x / (1 - share * slope)
+    return tau_x, share * tau_x / tau_q, (1 - share) * tau_x, share
+
+
+@elementwise
+def row_shares(tau_x: Tensor, noise: Tensor, spectrum: Tensor, tau_s: Tensor) -> tuple[Tensor, ...]:
+    """How many rows τx explains, how many the noise, and how far the two overlap."""
+    by_x, by_noise = tau_x * spectrum * tau_s, noise * tau_s  # they add up to 1
+    return tuple(each.sum(-1, keepdim=True) for each in (by_x, by_noise, by_x * by_noise))
+
+
+@elementwise
+def statistics(
+    x_misfit: Tensor,
+    noise_misfit: Tensor,
+    x_rows: Tensor,
+    noise_rows: Tensor,
+    overlap: Tensor,
+    tau_x: Tensor,
+    x_energy: Tensor,
+    previous_tau_x: Tensor,
+    change: Tensor,
+    M: int,
+    N: int,
+    K: int,
+) -> tuple[Tensor, ...]:
+    x_rows, noise_rows = x_rows + 1e-20, noise_rows + (M - K) + 1e-20
+    x_excess = (x_misfit / x_rows + 1e-6).log()
+    noise_excess = (noise_misfit / noise_rows + 1e-6).log()
+    # 0 for a flat spectrum, where the residual cannot tell the two apart.
+    contrast = (1 - M * (overlap / x_rows) / noise_rows).clamp(min=0)
+    snr = x_energy / (N * previous_tau_x) + 1e-3
+    # The constants only bring each to about ±2. Saved weights depend on them.
+    return (
+        x_excess,
+        noise_excess,
+        (noise_excess - x_excess) / (4 * contrast + 0.1),
+        (contrast + 0.01).log() / 2 + 1,
+        ((x_rows + 1e-4 * M) / (noise_rows + 1e-4 * M)).log() / 3,
+        4 * x_rows / M - 2,
+        (x_rows / N + 1e-3).log() / 2 + 1,
+        (tau_x * x_rows / N / previous_tau_x + 1e-3).log() / 2,
+        snr.log() / 5 - 1,
+        (change * snr + 1e-3).log() / 2,  # x's last step, against its error
+    )
+
+
+@elementwise
+def factors(tau_x: Tensor, noise: Tensor, tau_q: Tensor, step: Tensor) -> tuple[Tensor, ...]:
+    """From the controller's outputs."""
+    return tau_x.exp(), noise.exp(), tau_q.exp(), 1 + step
+
+
+@elementwise
+def corrected(
+    tau_q: Tensor, gain: Tensor, share: Tensor, noise_rows: Tensor, N: int, K: int
+) -> tuple[Tensor]:
+    """τq − share·τx, without the subtraction, which cancels when A is square or tall."""
+    unseen = ((noise_rows + (N - K)) / N).clamp(min=1e-6)
+    return (tau_q * (1 - share + share * unseen) * gain,)

@@ -1,14 +1,29 @@
 """A per-entry correction of γ, from the current q, before lines 10 and 11."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from unfolded_sbl.corrections.controller import CONTEXT_SIZE, Controlled, degrees
+from unfolded_sbl.elementwise import elementwise
 from unfolded_sbl.priors.positive import truncated
 from unfolded_sbl.problem import Problem, State, power
+
+RUNGS = 7  # of the histogram
+
+
+class Curve(NamedTuple):
+    """The controller's outputs. The last two scale τx and the variances."""
+
+    forget: Any
+    offset: Any
+    tail: Any
+    height: Any
+    sharpness: Any
+    edge: Any
+    onsager: Any
+    spread: Any
 
 
 class Advice(NamedTuple):
@@ -44,11 +59,11 @@ class Prior(Controlled):
         own = power(q) / tau_q
         ratio = structure.pool(own)
         level = ratio.log1p()
-        statistics = [*histogram(ratio, level), (tau_q / state.tau_q).log()]
-        curve = structure.by_group_size(partial(self.decide, statistics, state, problem))
+        statistics = [*histogram(ratio, level), trend(tau_q, state.tau_q)]
+        outputs = structure.by_group_size(partial(self.decide, statistics, state, problem))
         if advice is not None:
-            curve = advice.shift.addcmul(curve, advice.factor)
-        forget, offset, tail, height, sharpness, edge, onsager, spread = curve[:, None].unbind(-1)
+            outputs = advice.shift.addcmul(outputs, advice.factor)
+        curve = Curve(*outputs[:, None].unbind(-1))
 
         shared = degrees(problem) * structure.members(q.device)
         direct: Tensor | int = 1  # the slope of what is shrunk
@@ -59,36 +74,67 @@ class Prior(Controlled):
             own = power(q) / tau_q * (ratio > 0)
             # Where many numbers share γ, the cut's own slope makes τx too sure, and runs stall.
             direct = slopes.mean(1, keepdim=True) ** (1 / shared)
-        sharpness = 2 * sharpness.exp()
-        step = torch.sigmoid(sharpness * (level - 2 - edge))
-        log_odds = (
-            (forget - 1) * (tau_q * gamma).log() + offset + tail * level + height * (step - 0.5)
-        )
-        shrink = torch.sigmoid(log_odds)
-
-        # The variance is τq·dx/dq, and γ now moves with q.
-        rise = (tail + height * sharpness * step * (1 - step)) * (own / (1 + ratio))
-        slope = shrink * (direct + 2 / shared * (1 - shrink) * rise).clamp(min=0.1 * direct)
-        if onsager.shape[-1] > 1:  # it differs between entries
-            tau_x = tau_q * (onsager.exp() * slope).mean(-1, keepdim=True)
+        entry = (tau_q * gamma, level, ratio, own, shared, direct)
+        log_odds, shrink, slope = shrinkage(*entry, *curve[:-2])
+        to_tau_x, to_variance = scales(tau_q, curve.onsager, curve.spread)
+        if to_tau_x.shape[-1] > 1:  # it differs between entries
+            tau_x = (to_tau_x * slope).mean(-1, keepdim=True)
         else:
-            tau_x = tau_q * onsager.exp() * slope.mean(-1, keepdim=True)
+            tau_x = to_tau_x * slope.mean(-1, keepdim=True)
         x = q * shrink
         if advice is not None and advice.guess is not None:
             # √(shrink·(1 − shrink)·τq), which is 1 − shrink times the prior's deviation.
             x = x + advice.guess * (tau_q.sqrt() / 2 / (log_odds.clamp(-40, 40) / 2).cosh())
-        return x, tau_q * spread.exp() * slope, tau_x + problem.floor
+        return x, to_variance * slope, tau_x + problem.floor
 
 
-def histogram(ratio: Tensor, level: Tensor) -> list[Tensor]:
+@elementwise
+def shrinkage(
+    strength: Tensor,
+    level: Tensor,
+    ratio: Tensor,
+    own: Tensor,
+    shared: Tensor | int,
+    direct: Tensor | int,
+    *curve: Tensor,
+) -> tuple[Tensor, ...]:
+    """The log odds of x/q, that factor, and dx/dq. `strength` is τq·γ."""
+    forget, offset, tail, height, sharpness, edge = curve
+    sharpness = 2 * sharpness.exp()
+    step = (sharpness * (level - (2 + edge))).sigmoid()
+    log_odds = (forget - 1) * strength.log() + offset + tail * level + height * (step - 0.5)
+    shrink = log_odds.sigmoid()
+    # The variance is τq·dx/dq, and γ now moves with q.
+    rise = (tail + height * sharpness * step * (1 - step)) * (own / (1 + ratio))
+    slope = shrink * (direct + 2 / shared * (1 - shrink) * rise).clamp(min=0.1 * direct)
+    return log_odds, shrink, slope
+
+
+@elementwise
+def scales(tau_q: Tensor, onsager: Tensor, spread: Tensor) -> tuple[Tensor, ...]:
+    """What turns dx/dq into τx, and into the variance that is reported."""
+    return tau_q * onsager.exp(), tau_q * spread.exp()
+
+
+def trend(tau_q: Any, previous: Any) -> Any:
+    return (tau_q / previous).log()
+
+
+def histogram(ratio: Tensor, level: Tensor) -> tuple[Tensor, ...]:
     """Soft counts of the entries above a ladder of thresholds, and the overall level."""
-    above = ratio / (ratio + 2)
-    ladder = [above]
-    for _ in range(6):
-        ladder.append(ladder[-1].square())
-    counts = torch.cat([rung.mean(-1, keepdim=True) for rung in ladder], -1)
-    return [
-        (counts + 2e-3).log() + 2,
-        (level.mean(-1, keepdim=True) + 1e-2).log(),
-        ratio.mean(-1, keepdim=True).log1p() / 4 - 1,
-    ]
+    return summary(*ladder(ratio, level))
+
+
+@elementwise
+def ladder(ratio: Tensor, level: Tensor) -> tuple[Tensor, ...]:
+    rungs = [ratio / (ratio + 2)]
+    while len(rungs) < RUNGS:
+        rungs.append(rungs[-1].square())
+    return tuple(each.mean(-1, keepdim=True) for each in (*rungs, level, ratio))
+
+
+@elementwise
+def summary(*means: Tensor) -> tuple[Tensor, ...]:
+    *counts, level, ratio = means
+    logs = ((count + 2e-3).log() + 2 for count in counts)
+    return *logs, (level + 1e-2).log(), ratio.log1p() / 4 - 1

@@ -1,12 +1,16 @@
 """Corrections that are a number or two per layer, the same for every sample."""
 
+from typing import Any, TypeVar
+
 import torch
 from torch import Tensor, nn
 
+Values = TypeVar("Values", bound=Any)  # a tensor, or the lanes of a kernel
 
-def bounded(theta: Tensor, limit: float | Tensor) -> Tensor:
-    """About `theta` near zero, and never beyond ±`limit`."""
-    return limit * torch.tanh(theta / limit)
+
+def bounded(theta: Values, limit: float | Tensor, slope: float | Tensor = 1) -> Values:
+    """About `slope·theta` near zero, and never beyond ±`limit`."""
+    return limit * (theta * (slope / limit)).tanh()
 
 
 class Damping(nn.Module):
@@ -20,8 +24,8 @@ class Damping(nn.Module):
         self.theta = nn.Parameter(torch.zeros(2))
 
     @staticmethod
-    def steps(theta: Tensor) -> Tensor:
-        return 1 + bounded(theta, 1)
+    def steps(theta: Values) -> Values:
+        return bounded(theta, 1) + 1
 
     def forward(self) -> Tensor:
         return self.steps(self.theta)
@@ -38,7 +42,7 @@ class EpsilonOffset(nn.Module):
         self.theta = nn.Parameter(torch.zeros(()))
 
     @staticmethod
-    def gain(theta: Tensor) -> Tensor:
+    def gain(theta: Values) -> Values:
         return bounded(theta, 2).exp()
 
     def forward(self, gamma: Tensor | float) -> Tensor:

@@ -1,7 +1,7 @@
 """Decides when the fast path can stand in for the readable layers, and runs it."""
 
+import os
 from collections.abc import Callable, Iterable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior
+from unfolded_sbl.fast.code import compiler
+from unfolded_sbl.fast.runner import Runner
 from unfolded_sbl.layer import UTAMPSBLLayer
 from unfolded_sbl.problem import Problem, State
 from unfolded_sbl.settling import StopRule
@@ -26,7 +28,7 @@ def can_run(layers: Iterable[Any], problem: Problem) -> bool:
     if r.numel() == 0 or forward_ad.unpack_dual(r).tangent is not None:
         return False
     kinds = {_kind(layer) for layer in layers}
-    return len(kinds) == 1 and None not in kinds and _runner() is not None
+    return len(kinds) == 1 and None not in kinds and has_compiler()
 
 
 def _kind(layer: Any) -> tuple[Any, ...] | None:
@@ -49,7 +51,7 @@ def _kind(layer: Any) -> tuple[Any, ...] | None:
 def run(layers: Iterable[Any], problem: Problem, first_epsilon: float) -> State:
     """The state after all of `layers`, from the paper's start values."""
     layers = list(layers)
-    runner = _runner()(layers, problem.start(first_epsilon), problem)
+    runner = Runner(layers, problem.start(first_epsilon), problem)
     for index in range(len(layers)):
         runner.advance(index, x_is_zero=index == 0)
     return runner.state
@@ -60,14 +62,15 @@ def run_until(
 ) -> tuple[State, Tensor]:
     """Each sample's state when `rule` stops it, and its number of layers."""
     layers = list(layers)
-    runner = _runner()(layers, problem.start(first_epsilon), problem)
+    runner = Runner(layers, problem.start(first_epsilon), problem)
     counts = np.zeros(len(problem.r), np.int64)
     for index in range(len(layers)):
         counts[runner.rows] += 1
         runner.advance(index, x_is_zero=index == 0)
-        if not runner.drop(rule(runner.headway(index + 1))):
+        runner.drop(rule(runner.headway(index + 1)))
+        if runner.running == 0:
             break
-    return runner.state, torch.from_numpy(counts)[:, None, None]
+    return runner.finish(), torch.from_numpy(counts)[:, None, None]
 
 
 def step_of(layer: UTAMPSBLLayer, problem: Problem) -> Callable[[State, Problem], State]:
@@ -79,22 +82,13 @@ def step_of(layer: UTAMPSBLLayer, problem: Problem) -> Callable[[State, Problem]
     def step(state: State, problem: Problem) -> State:
         nonlocal runner
         if runner is None or state is not runner.state:  # samples have left the batch
-            runner = _runner()([layer], state, problem)
+            runner = Runner([layer], state, problem)
         runner.advance(0)
         return runner.state
 
     return step
 
 
-@cache
-def _runner() -> Any:
-    """The `Runner` class, imported on first use because Numba is slow to load."""
-    try:
-        from numba.core import config
-
-        if config.DISABLE_JIT:  # type: ignore[attr-defined]
-            return None
-        from unfolded_sbl.fast.runner import Runner
-    except (ImportError, OSError, RuntimeError):  # no Numba here, or no folder for its cache
-        return None
-    return Runner
+def has_compiler() -> bool:
+    # Numba's switch turned the fast path off in release 0.1, and so it still does.
+    return os.environ.get("NUMBA_DISABLE_JIT", "0") == "0" and compiler() is not None

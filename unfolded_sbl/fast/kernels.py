@@ -1,327 +1,359 @@
-"""`layer.py` and its corrections again, as fused loops that update the state in place.
+"""The paper's layer and its corrections as two fused passes, one after each matrix product.
 
-A layer is two passes, one after each matrix product. Each pass takes one sample at a time, so
-that its entries stay in the first-level cache. Literals are cast to `real` inside the loops,
-because one float64 would halve the vector width.
+The learned formulas are those of `corrections/`, called on `Lanes`. A pass takes a block of samples
+at a time. Within a sample the lanes are its entries. For what each sample has once, such as τx and
+the controllers, they are the block's samples. Numbers in comments are the lines of Algorithm 3.
 """
 
-import math
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
-import numba
-import numpy as np
-from numpy.typing import NDArray
-
-from unfolded_sbl.corrections.controller import FEATURE_LIMIT, WIDTH
-from unfolded_sbl.corrections.gains import MAX_SLOPE
-from unfolded_sbl.fast.cache import cached
-from unfolded_sbl.fast.elementary import OPTIONS, abs2, affine, log, sigmoid, tanh
+from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior, controller, gains, prior
+from unfolded_sbl.corrections.controller import FEATURE_LIMIT, WIDTH, Controlled
+from unfolded_sbl.corrections.scalars import bounded
+from unfolded_sbl.fast.code import Code, Index, Kernel
+from unfolded_sbl.fast.lanes import Lanes, Total
+from unfolded_sbl.fast.sweeps import Row, Span, sweep, total, width
 from unfolded_sbl.problem import MEMORY
 
-Array = NDArray[Any]
-# Without reference counts the kernels cannot allocate, but they compile and run much faster.
-LEAN = OPTIONS | {"_nrt": False}
-part = numba.njit(**LEAN | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})
+NOTES = tuple(f"memory{n}" for n in range(MEMORY))
+LEVELS = tuple(f"level{n}" for n in range(prior.RUNGS + 2))
+# The rows of the table of per-sample numbers, whose columns are in the order of the products.
+GIVEN = ("tau_x", "tau_q", "epsilon", "noise", "change", "outside", "floor", *NOTES)
+NUMBERS = (
+    *GIVEN,
+    *("expected_nmse", "tau_q_ratio", "x_energy", "error", "moved", "spread", "logs"),
+    *("own_tau_x", "push", "onsager", "share", "x_rows", "noise_rows", "overlap"),
+    *("x_misfit", "noise_misfit", "step_size", "q_step", "next_tau_q"),
+    *LEVELS,
+    *(f"curve_{name}" for name in prior.Curve._fields),
+)
+SCRATCH = 2 * WIDTH + Gains.INPUTS + len(Gains.LIMITS)  # vectors, for a controller
+OUTPUTS_AT_ONCE = 4  # sums that hide each other's latency, and still fit in registers
 
 
-def kernel(function: Any) -> Any:
-    return cached(numba.njit(nogil=True, **LEAN)(function))
+class Variant(NamedTuple):
+    """What is fixed in the code."""
+
+    itemsize: int
+    parts: int  # of a number: 2 if it is complex
+    joint: bool
+    gains: bool
+    prior: bool
 
 
-# Columns of `Work.scalars`, one row per sample: the state's, the problem's, and a layer's own.
-TAU_X, TAU_Q, EPSILON, NOISE, CHANGE, OUTSIDE, FLOOR = range(7)
-SHARE, NEXT_TAU_X, STEP_SIZE, NEXT_TAU_Q, Q_STEP, EXPECTED, RATIO, SCALARS = range(7, 15)
-# Entries of `Work.fixed`. From CONTEXT on they are the controllers' constants.
-ROWS, DEGREES, NUMERATOR, KNOWN_NOISE, TUNE_EPSILON, TINY, CONTEXT = range(7)
-# Columns of `Work.layers`, one row per layer.
-S_STEP, X_STEP, GAMMA_GAIN, THETA = range(4)
-GAINS_BIAS, PRIOR_BIAS, LAYER_SIZE = 4, 4 + WIDTH, 4 + 2 * WIDTH
-# A controller's inputs and outputs are padded with zero weights to whole vectors.
-FEATURES, OUTPUTS = 32, 16
-SCRATCH = FEATURES + 2 * WIDTH + OUTPUTS
+@cache
+def compiled(variant: Variant) -> tuple[Kernel, Kernel]:
+    """The passes that follow `Φx` and `Φᴴs`."""
+    return _blockwise(_measurements, variant), _blockwise(_unknowns, variant)
 
 
-class Work(NamedTuple):
-    rows: Array  # (B,): first the samples that still run, in the order of the products
-    x: Array  # (B, L, N)
-    q: Array
-    extrinsic: Array
-    s: Array  # (B, L, K)
-    r: Array
-    gamma: Array  # (B, N)
-    variance: Array
-    level: Array
-    memory: Array  # (B, MEMORY)
-    scalars: Array  # (B, SCALARS)
-    scratch: Array  # (B, SCRATCH)
-    spectrum: Array  # (K,)
-    fixed: Array
-    layers: Array  # (number of layers, LAYER_SIZE)
-    gains: Array  # a controller as `_decide` reads it, or empty
-    prior: Array
+class Numbers:
+    """The table by name, at one sample or at a block of them."""
+
+    def __init__(self, code: Code, place: Span | Index) -> None:
+        vars(self).update(code=code, place=place)
+
+    def _row(self, name: str) -> Row:
+        code: Code = vars(self)["code"]
+        return Row(code["numbers"]).after(code["B"] * NUMBERS.index(name))
+
+    def __getattr__(self, name: str) -> Lanes:
+        return self._row(name).read(vars(self)["place"])
+
+    def __setattr__(self, name: str, value: Lanes) -> None:
+        self._row(name).write(vars(self)["place"], value)
 
 
-@part
-def _decide(features: Array, weights: Array, bias: Array, w: Work, b: int) -> None:
-    """`Controlled.decide`. `features` holds the statistics at first, and then the outputs."""
-    real, size = features.dtype.type, len(features)
-    context = size - (len(w.fixed) - CONTEXT)
-    features[context - 2] = math.log(w.scalars[b, TAU_X] / w.scalars[b, TAU_Q] + 1e-3) / 2 + 1
-    features[context - 1] = math.log(w.scalars[b, CHANGE] + 1e-9) / 5 + 2
-    for i in range(context, size):
-        features[i] = w.fixed[CONTEXT + i - context]
-    # The scratch row: the features, the second layer's output, the first's, and the outputs.
-    row = w.scratch[b]
-    second, first = row[FEATURES:], row[FEATURES + WIDTH :]
-    for i in range(FEATURES):
-        row[i] = real(FEATURE_LIMIT) * tanh(row[i] * real(1 / FEATURE_LIMIT))
-    _hidden_layer(features, weights, bias, first)
-    rest = weights[size * WIDTH :]
-    _hidden_layer(first[:WIDTH], rest[WIDTH:], rest, second)
-    rest = rest[WIDTH + WIDTH * WIDTH :]
-    outputs, last = row[FEATURES + 2 * WIDTH :], rest[2 * OUTPUTS :]
-    affine(row[: FEATURES + WIDTH], last, rest, outputs, OUTPUTS)
-    for o in range(len(outputs)):
-        outputs[o] = tanh(outputs[o])
-    for o in range(OUTPUTS):
-        features[o] = rest[OUTPUTS + o] * outputs[o]
+class Sample:
+    """One sample's numbers and rows."""
+
+    def __init__(self, variant: Variant, place: Index) -> None:
+        code = self.code = place.code
+        self.variant, self.place, self.v = variant, place, Numbers(code, place)
+        self.row = code.index_at(code["rows"] + place * 8)
+        self.gamma, self.variance = (
+            Row(code[name]).after(self.row * code["N"]) for name in ("gamma", "variance")
+        )
+
+    def snapshots(
+        self, size: str, names: Sequence[str], count: int, body: Callable[..., Any]
+    ) -> list[Lanes]:
+        """Run `body` on those rows of each joint sample, and average its `count` results."""
+        code, parts = self.code, self.variant.parts
+        L = code["L"] if self.variant.joint else 1
+
+        def rows(j: Index | int) -> list[Row]:
+            places = (self.place if name == "product" else self.row for name in names)
+            return [
+                Row(code[n], parts).after((b * L + j) * code[size]) for n, b in zip(names, places)
+            ]
+
+        def add(j: Index, *sums: Lanes) -> list[Lanes]:
+            return [so_far + term for so_far, term in zip(sums, body(*rows(j)) or ())]
+
+        if not self.variant.joint:
+            return body(*rows(0))
+        sums = code.loop(0, L, 1, add, [Lanes.constant(code, 0)] * count)
+        return [each / Lanes.count(code["L"]) for each in sums]
 
 
-@part
-def _hidden_layer(inputs: Array, weights: Array, bias: Array, out: Array) -> None:
-    affine(inputs, weights, bias, out, WIDTH)
-    for j in range(WIDTH):
-        out[j] *= sigmoid(out[j])
+class Block:
+    """As many samples as a vector has lanes."""
+
+    def __init__(self, variant: Variant, start: Index) -> None:
+        code = self.code = start.code
+        self.variant, self.start, self.count = (
+            variant,
+            start,
+            (code.last - start).at_most(width(code)),
+        )
+        self.v = Numbers(code, Span(start, self.count))
+        self.M, self.N, self.K = (Lanes.count(code[name]) for name in "MNK")
+
+    def each_sample(self, body: Callable[[Sample], None]) -> None:
+        stop = self.start + self.count
+        self.code.loop(self.start, stop, 1, lambda place: body(Sample(self.variant, place)))
+
+    def decide(self, name: str, kind: type[Controlled], statistics: Sequence[Any]) -> list[Lanes]:
+        """`Controlled.decide`."""
+        code, v, step = self.code, self.v, width(self.code)
+        features = [*statistics, *controller.context(v.tau_x, v.tau_q, v.change)]
+        features += [Lanes.number(code, f"constant{n}") for n in range(kind.INPUTS - len(features))]
+        # The last layer reads the second one's output, and right behind it the features.
+        first = Row(code["scratch"]).after(code.first * (SCRATCH * step))
+        second, inputs = first.after(WIDTH * step), first.after(2 * WIDTH * step)
+        last = inputs.after(kind.INPUTS * step)
+        for n, feature in enumerate(features):
+            inputs.write(Span(code.index(n * step)), feature)
+
+        def bound(n: Index) -> None:
+            inputs.write(Span(n), bounded(inputs.read(Span(n)), FEATURE_LIMIT))
+
+        def silu(hidden: Lanes) -> Lanes:
+            return hidden * hidden.sigmoid()
+
+        code.loop(0, kind.INPUTS * step, step, bound)
+        _linear(f"{name}.first", inputs, kind.INPUTS, first, WIDTH, silu)
+        _linear(f"{name}.second", first, WIDTH, second, WIDTH, silu)
+        _linear(f"{name}.last", second, WIDTH + kind.INPUTS, last, len(kind.LIMITS), lambda t: t)
+        return [
+            bounded(last.read(Span(code.index(n * step))), limit, slope)
+            for n, (slope, limit) in enumerate(zip(kind.SLOPES, kind.LIMITS))
+        ]
 
 
-@part
-def _extrinsic(w: Work, index: int, b: int) -> None:
-    """`Gains.extrinsic`."""
-    v = w.scalars[b]
-    slope = v[TAU_X] / v[TAU_Q]
-    v[SHARE] = math.tanh(4 * w.layers[index, THETA] + w.memory[b, 0]) / max(slope / MAX_SLOPE, 1)
-    v[NEXT_TAU_X] = v[TAU_X] / (1 - v[SHARE] * slope)
-    push = v[SHARE] * v[NEXT_TAU_X] / v[TAU_Q]
-    for j in range(w.x.shape[1]):
-        x, q, out = w.x[b, j], w.q[b, j], w.extrinsic[b, j]
-        for n in range(len(x)):
-            out[n] = x[n] + push * (x[n] - q[n])
+def _linear(
+    name: str, inputs: Row, size: int, outputs: Row, count: int, then: Callable[[Lanes], Lanes]
+) -> None:
+    code = inputs.address.code
+    weight, bias, step = Row(code[f"{name}.weight"]), Row(code[f"{name}.bias"]), width(code)
+    assert count % OUTPUTS_AT_ONCE == 0
+
+    def some_outputs(o: Index) -> None:
+        weights = weight.after(o * size)
+
+        def add(i: Index, *sums: Lanes) -> list[Lanes]:
+            value, column = inputs.read(Span(i * step)), weights.after(i)
+            return [so_far + value * column.read(n * size) for n, so_far in enumerate(sums)]
+
+        sums = code.loop(0, size, 1, add, [bias.read(o + n) for n in range(OUTPUTS_AT_ONCE)])
+        for n, result in enumerate(sums):
+            outputs.write(Span((o + n) * step), then(result))
+
+    code.loop(0, count, OUTPUTS_AT_ONCE, some_outputs)
 
 
-@kernel
-def measurements(w: Work, index: int, Phi_x: Array, first: int, last: int) -> None:
-    """Lines 1-8. `Phi_x` becomes the residual r − p."""
-    layer = w.layers[index]
-    for place in range(first, last):
-        b = w.rows[place]
-        v, spectrum, real = w.scalars[b], w.spectrum, w.spectrum.dtype.type
-        L, K, N, M = w.x.shape[1], len(spectrum), w.x.shape[2], w.fixed[ROWS]
-        gains = len(w.gains) > 0
-        if gains and index == 0:  # x starts at zero, so its product did not have to wait for this
-            _extrinsic(w, index, b)
-        tau_x, share, noise = v[NEXT_TAU_X if gains else TAU_X], v[SHARE], v[NOISE]
-        onsager = real((1 - share) * tau_x)
-        misfit = projected = x_rows = noise_rows = overlap = real(0)
-        for j in range(L):
-            residual, r, s = Phi_x[place, j], w.r[b, j], w.s[b, j]
-            for k in range(K):
-                residual[k] = r[k] - residual[k] + onsager * spectrum[k] * s[k]
-            for k in range(K):
-                tau_s = real(1) / (tau_x * spectrum[k] + noise)
-                by_x, by_noise = tau_x * spectrum[k] * tau_s, noise * tau_s
-                excess = abs2(residual[k]) * tau_s
-                misfit += by_noise * excess
-                projected += by_x * excess
-                x_rows += by_x
-                noise_rows += by_noise
-                overlap += by_x * by_noise
-        unexplained = misfit / L + v[OUTSIDE] / noise
-        next_noise = noise * (unexplained + x_rows / L) / M
-        tau_q_gain, v[Q_STEP] = 1.0, 1
-
-        if gains:
-            x_count, noise_count = x_rows / L + 1e-20, noise_rows / L + (M - K) + 1e-20
-            contrast = max(1 - M * (overlap / L / x_count) / noise_count, 0)
-            clarity = _energy(w.x[b]) / (N * v[TAU_X]) + 1e-3
-            f = w.scratch[b, : 10 + MEMORY + 2 + len(w.fixed) - CONTEXT]
-            f[0] = math.log(projected / L / x_count + 1e-6)
-            f[1] = math.log(unexplained / noise_count + 1e-6)
-            f[2] = (f[1] - f[0]) / (4 * contrast + 0.1)
-            f[3] = math.log(contrast + 0.01) / 2 + 1
-            f[4] = math.log((x_count + 1e-4 * M) / (noise_count + 1e-4 * M)) / 3
-            f[5] = 4 * x_count / M - 2
-            f[6] = math.log(x_count / N + 1e-3) / 2 + 1
-            f[7] = math.log(tau_x * x_count / N / v[TAU_X] + 1e-3) / 2
-            f[8] = math.log(clarity) / 5 - 1
-            f[9] = math.log(v[CHANGE] * clarity + 1e-3) / 2
-            for i in range(MEMORY):
-                f[10 + i] = w.memory[b, i]
-            _decide(f, w.gains, layer[GAINS_BIAS:], w, b)
-            tau_x = real(tau_x * math.exp(f[0]))
-            next_noise *= math.exp(f[1])
-            tau_q_gain, v[Q_STEP] = math.exp(f[2]), 1 + f[3]
-            for i in range(MEMORY):
-                w.memory[b, i] = f[4 + i]
-        if not w.fixed[KNOWN_NOISE]:
-            noise = v[NOISE] = real(next_noise + v[FLOOR])
-
-        seen = unseen = real(0)
-        beyond = real(layer[S_STEP] - 1)
-        for j in range(L):
-            residual, s = Phi_x[place, j], w.s[b, j]
-            for k in range(K):
-                tau_s = real(1) / (tau_x * spectrum[k] + noise)
-                new = tau_s * residual[k]
-                s[k] = new + beyond * (new - s[k])
-                seen += spectrum[k] * tau_s
-                unseen += noise * tau_s
-        v[STEP_SIZE] = N * L / seen
-        kept = 1 - share + share * max((unseen / L + (N - K)) / N, 1e-6)
-        v[NEXT_TAU_Q] = v[STEP_SIZE] * kept * tau_q_gain
+def _blockwise(one_pass: Callable[[Block], None], variant: Variant) -> Kernel:
+    code = Code(variant.itemsize)
+    code.loop(code.first, code.last, width(code), lambda start: one_pass(Block(variant, start)))
+    return code.compile()
 
 
-@part
-def _energy(rows: Array) -> float:
-    total = abs2(rows.dtype.type(0))
-    for j in range(len(rows)):
-        row = rows[j]
-        for n in range(len(row)):
-            total += abs2(row[n])
-    return total / len(rows)
+def _parameter(code: Code, name: str, place: int = 0) -> Lanes:
+    return Row(code[name]).read(place)
 
 
-@part
-def _power(rows: Array, scale: float, out: Array) -> None:
-    """`scale` times the mean over joint samples of |rows|²."""
-    weight, row = out.dtype.type(scale / len(rows)), rows[0]
-    for n in range(len(out)):
-        out[n] = weight * abs2(row[n])
-    for j in range(1, len(rows)):
-        row = rows[j]
-        for n in range(len(out)):
-            out[n] += weight * abs2(row[n])
+def _stepped(old: Lanes, new: Lanes, step: Lanes) -> Lanes:
+    return new + (step - 1) * (new - old)
 
 
-@part
-def _prior(w: Work, layer: Array, b: int, variance: Array, level: Array) -> float:
-    """`Prior.forward`. Leaves the shrink factors in `level`, and returns τx."""
-    v, real = w.scalars[b], w.spectrum.dtype.type
-    gamma = w.gamma[b]
-    N, tau_q, one = len(gamma), v[NEXT_TAU_Q], real(1)
-    _power(w.q[b], 1 / tau_q, variance)  # the ratios, until the last loop replaces them
-    c0 = c1 = c2 = c3 = c4 = c5 = c6 = levels = ratios = real(0)
-    for n in range(N):
-        ratio = variance[n]
-        level[n] = log(one + ratio)
-        levels += level[n]
-        ratios += ratio
-    for n in range(N):
-        r0 = variance[n] / (variance[n] + real(2))
-        r1 = _next_rung(r0)
-        r2 = _next_rung(r1)
-        r3 = _next_rung(r2)
-        r4 = _next_rung(r3)
-        r5 = _next_rung(r4)
-        c0, c1, c2, c3, c4, c5 = c0 + r0, c1 + r1, c2 + r2, c3 + r3, c4 + r4, c5 + r5
-        c6 += _next_rung(r5)
-    f = w.scratch[b, : 10 + 2 + len(w.fixed) - CONTEXT]
-    for i, count in enumerate((c0, c1, c2, c3, c4, c5, c6)):
-        f[i] = math.log(count / N + 2e-3) + 2
-    f[7] = math.log(levels / N + 1e-2)
-    f[8] = math.log1p(ratios / N) / 4 - 1
-    f[9] = math.log(tau_q / v[TAU_Q])
-    _decide(f, w.prior, layer[PRIOR_BIAS:], w, b)
-
-    forgotten, tail, height = real(f[0] - 1), f[2], f[3]
-    offset = real(f[1] + forgotten * math.log(tau_q * layer[GAMMA_GAIN]) - height / 2)
-    sharpness, edge = real(2 * math.exp(f[4])), real(2 + f[5])
-    per_degree, reported = real(2 / w.fixed[DEGREES]), real(tau_q * math.exp(f[7]))
-    slopes = real(0)
-    for n in range(N):
-        ratio = variance[n]
-        step = sigmoid(sharpness * (level[n] - edge))
-        shrink = sigmoid(forgotten * log(gamma[n]) + offset + tail * level[n] + height * step)
-        rise = (tail + height * sharpness * step * (one - step)) * (ratio / (one + ratio))
-        slope = shrink * max(one + per_degree * (one - shrink) * rise, real(0.1))
-        slopes += slope
-        level[n], variance[n] = shrink, reported * slope
-    return tau_q * math.exp(f[6]) * slopes / N
+def _either(code: Code, flag: str, if_set: Lanes, otherwise: Lanes) -> Lanes:
+    is_set = code.value(f"icmp ne i64 {code[flag].name}, 0")
+    kind = if_set.type
+    choice = code.value(f"select i1 {is_set}, {kind} {if_set.name}, {kind} {otherwise.name}")
+    return if_set.renamed(choice, code.depth)
 
 
-@part
-def _next_rung(rung: Any) -> Any:
-    return max(rung * rung, np.float32(1e-18))  # no slow subnormals
+def _measurements(block: Block) -> None:
+    """Lines 1-8."""
+    code, v, M, N, K = block.code, block.v, block.M, block.N, block.K
+    one = Lanes.constant(code, 1)
+    if block.variant.gains:
+        theta = _parameter(code, "gains.theta")
+        v.own_tau_x, _, v.onsager, v.share = gains.extrinsic(theta, v.memory0, v.tau_x, v.tau_q)
+    else:
+        v.own_tau_x = v.onsager = v.tau_x
+    block.each_sample(_fit)
+
+    unexplained = v.noise_misfit + v.outside / v.noise
+    noise, v.q_step = v.noise * (unexplained + v.x_rows) / M, one  # 5
+    if block.variant.gains:
+        fit = (v.x_misfit, unexplained, v.x_rows, v.noise_rows, v.overlap, v.own_tau_x)
+        statistics = gains.statistics(*fit, v.x_energy, v.tau_x, v.change, M, N, K)
+        outputs = block.decide("gains", Gains, [*statistics, *(getattr(v, n) for n in NOTES)])
+        gain: Any = gains.Gain._make([*gains.factors(*outputs[:-MEMORY]), outputs[-MEMORY:]])
+        v.own_tau_x, noise, v.q_step = gain.tau_x * v.own_tau_x, gain.noise * noise, gain.step
+        for name, note in zip(NOTES, gain.memory):
+            setattr(v, name, note)
+    v.noise = _either(code, "known_noise", v.noise, noise + v.floor)
+    block.each_sample(_measure)
+
+    v.next_tau_q = v.step_size
+    if block.variant.gains:
+        (v.next_tau_q,) = gains.corrected(v.step_size, gain.tau_q, v.share, v.noise_rows, N, K)
 
 
-@kernel
-def unknowns(w: Work, index: int, Phi_s: Array, first: int, last: int) -> None:
-    """Lines 9-13, the stop rule's ratio, and the next layer's extrinsic step."""
-    layer, is_last = w.layers[index], index + 1 == len(w.layers)
-    for place in range(first, last):
-        b = w.rows[place]
-        v, real = w.scalars[b], w.spectrum.dtype.type
-        # What nobody reads later goes to the same rows for every sample, which stay in cache.
-        gamma, variance, shrink = w.gamma[b], w.variance[b], w.level[first]
-        L, N, tau_q = w.x.shape[1], len(gamma), v[NEXT_TAU_Q]
-        step_size, beyond = v[STEP_SIZE], real(v[Q_STEP] - 1)
-        for j in range(L):
-            x, q, back = w.extrinsic[b, j], w.q[b, j], Phi_s[place, j]
-            for n in range(N):
-                new = x[n] + step_size * back[n]
-                q[n] = new + beyond * (new - q[n])
+def _fit(sample: Sample) -> None:
+    """Lines 1-4. The product becomes the residual r − p."""
+    code, v = sample.code, sample.v
+    tau_x, onsager, noise = v.own_tau_x, v.onsager, v.noise
 
-        if len(w.prior):
-            tau_x = real(_prior(w, layer, b, variance, shrink) + v[FLOOR])
+    def rows(k: Span) -> list[Total]:
+        spectrum = Row(code["spectrum"]).read(k)
+
+        def snapshot(product: Row, r: Row, s: Row) -> list[Lanes]:
+            residual = r.read(k) - product.read(k) + onsager * spectrum * s.read(k)  # 2
+            product.write(k, residual)
+            return [residual.abs2()]
+
+        (power,) = sample.snapshots("K", ("product", "r", "s"), 1, snapshot)
+        tau_s = 1 / (tau_x * spectrum + noise)
+        by_x, by_noise, overlap = gains.row_shares(tau_x, noise, spectrum, tau_s)
+        misfits = (total(share.term * (power * tau_s)) for share in (by_x, by_noise))
+        return [by_x, by_noise, overlap, *misfits]
+
+    v.x_rows, v.noise_rows, v.overlap, v.x_misfit, v.noise_misfit = sweep(code["K"], 5, rows)
+
+
+def _measure(sample: Sample) -> None:
+    """Lines 6-8."""
+    code, v = sample.code, sample.v
+    tau_x, noise, step = v.own_tau_x, v.noise, Damping.steps(_parameter(code, "damping.theta"))
+
+    def rows(k: Span) -> list[Total]:
+        spectrum = Row(code["spectrum"]).read(k)
+        tau_s = 1 / (tau_x * spectrum + noise)  # 6
+
+        def snapshot(residual: Row, s: Row) -> None:
+            s.write(k, _stepped(s.read(k), tau_s * residual.read(k), step))  # 7
+
+        sample.snapshots("K", ("product", "s"), 0, snapshot)
+        return [total(spectrum * tau_s), total(noise * tau_s)]
+
+    seen, v.noise_rows = sweep(code["K"], 2, rows)
+    v.step_size = Lanes.count(code["N"]) / seen  # 8
+
+
+def _unknowns(block: Block) -> None:
+    """Lines 9-13, what the stop rules read, and the next layer's extrinsic x."""
+    code, v = block.code, block.v
+    block.each_sample(_pseudo_measure)
+    if block.variant.prior:
+        summary = prior.summary(*(getattr(v, name) for name in LEVELS))
+        outputs = block.decide("prior", Prior, [*summary, prior.trend(v.next_tau_q, v.tau_q)])
+        for name, output in zip(prior.Curve._fields, outputs):
+            setattr(v, f"curve_{name}", output)
+    block.each_sample(_shrink)
+
+    v.tau_q_ratio, v.tau_q = v.next_tau_q / v.tau_q, v.next_tau_q
+    v.change, v.expected_nmse = v.moved / (v.x_energy + v.floor), v.error / v.x_energy
+    if block.variant.gains:
+        v.push = gains.extrinsic(_parameter(code, "next_theta"), v.memory0, v.tau_x, v.tau_q)[1]
+    block.each_sample(_learn_precisions)
+    spread = (v.spread.log() - v.logs).clamp(min=2.0 ** (-2 * v.logs.format.mantissa))
+    v.epsilon = _either(code, "tune_epsilon", spread.sqrt() / 2, v.epsilon)  # 13
+
+
+def _pseudo_measure(sample: Sample) -> None:
+    """Line 9. The entries' levels wait in the row of the variances."""
+    code, v, learned = sample.code, sample.v, sample.variant.prior
+    step_size, step, tau_q = v.step_size, v.q_step, v.next_tau_q
+
+    def entries(n: Span) -> Sequence[Total]:
+        def snapshot(x: Row, product: Row, q: Row) -> list[Lanes]:
+            new = _stepped(q.read(n), x.read(n) + step_size * product.read(n), step)
+            q.write(n, new)
+            return [new.abs2()]
+
+        (power,) = sample.snapshots("N", ("extrinsic", "product", "q"), 1, snapshot)
+        if not learned:
+            return []
+        ratio = power / tau_q
+        sample.variance.write(n, level := ratio.log1p())
+        return prior.ladder(ratio, level)
+
+    for name, mean in zip(LEVELS, sweep(code["N"], learned * len(LEVELS), entries)):
+        setattr(v, name, mean)
+
+
+def _shrink(sample: Sample) -> None:
+    """Lines 10 and 11. The power of x waits in the row of γ."""
+    code, v, learned = sample.code, sample.v, sample.variant.prior
+    tau_q, step = v.next_tau_q, Damping.steps(_parameter(code, "damping.theta", 1))
+    gamma_gain = EpsilonOffset.gain(_parameter(code, "epsilon.theta"))
+    to_tau_x = to_variance = tau_q
+    if learned:
+        curve = prior.Curve(*(getattr(v, f"curve_{name}") for name in prior.Curve._fields))
+        to_tau_x, to_variance = prior.scales(tau_q, curve.onsager, curve.spread)
+
+    def entries(n: Span) -> list[Total]:
+        strength = tau_q * gamma_gain * sample.gamma.read(n)
+        if learned:
+            (power,) = sample.snapshots("N", ("q",), 1, lambda q: [q.read(n).abs2()])
+            level, ratio, shared = (
+                sample.variance.read(n),
+                power / tau_q,
+                Lanes.number(code, "degrees"),
+            )
+            _, shrink, slope = prior.shrinkage(
+                strength, level, ratio, ratio, shared, 1, *curve[:-2]
+            )
         else:
-            gain, total = tau_q * layer[GAMMA_GAIN], real(0)
-            for n in range(N):
-                factor = real(1) / (real(1) + gain * gamma[n])
-                shrink[n], variance[n] = factor, tau_q * factor
-                total += factor
-            tau_x = real(tau_q * total / N + v[FLOOR])
+            shrink = slope = 1 / (1 + strength)
 
-        moved, beyond = real(0), real(layer[X_STEP] - 1)
-        for j in range(L):
-            x, q = w.x[b, j], w.q[b, j]
-            for n in range(N):
-                new = q[n] * shrink[n]
-                new += beyond * (new - x[n])
-                moved += abs2(new - x[n])
-                x[n] = new
-        _power(w.x[b], 1.0, gamma)
-        numerator = real(w.fixed[NUMERATOR] * v[EPSILON] + 1)
-        x_energy = error = gammas = logs = real(0)
-        for n in range(N):
-            x_energy += gamma[n]
-            error += variance[n]
-            gamma[n] = numerator / (gamma[n] + tau_x)
-            # Against the largest γ, so that the sums are small where line 13 subtracts them.
-            relative = gamma[n] * (tau_x / numerator)
-            gammas += relative
-            logs += log(relative)
-        if w.fixed[TUNE_EPSILON]:
-            v[EPSILON] = math.sqrt(max(math.log(gammas / N) - logs / N, w.fixed[TINY])) / 2
-        v[EXPECTED], v[RATIO] = error / x_energy, tau_q / v[TAU_Q]
-        v[TAU_X], v[TAU_Q], v[CHANGE] = tau_x, tau_q, moved / L / (x_energy + v[FLOOR])
-        if len(w.gains) and not is_last:
-            _extrinsic(w, index + 1, b)
+        def snapshot(x: Row, q: Row) -> list[Lanes]:
+            old = x.read(n)
+            x.write(n, new := _stepped(old, q.read(n) * shrink, step))  # 11
+            return [new.abs2(), (new - old).abs2()]
+
+        x_power, moved = sample.snapshots("N", ("x", "q"), 2, snapshot)
+        sample.gamma.write(n, x_power)
+        sample.variance.write(n, to_variance * slope)
+        return [total(x_power), total(moved), total(slope)]
+
+    v.x_energy, v.moved, slopes = sweep(code["N"], 3, entries)
+    v.error = to_variance * slopes
+    v.tau_x = to_tau_x * slopes / Lanes.count(code["N"]) + v.floor  # 10
 
 
-@kernel
-def forward_one(Phi: Array, x: Array, out: Array) -> None:
-    """`Φx` for one signal. For a small Φ, calling a library costs more than the product."""
-    for k in range(len(out)):
-        row, total = Phi[k], out.dtype.type(0)
-        for n in range(len(x)):
-            total += row[n] * x[n]
-        out[k] = total
+def _learn_precisions(sample: Sample) -> None:
+    """Line 12, and the means in line 13."""
+    code, v = sample.code, sample.v
+    tau_x, push, numerator = v.tau_x, v.push, 2 / sample.variant.parts * v.epsilon + 1
 
+    def entries(n: Span) -> list[Total]:
+        def snapshot(x: Row, q: Row, extrinsic: Row) -> None:
+            value = x.read(n)
+            extrinsic.write(n, value + push * (value - q.read(n)))
 
-@kernel
-def adjoint_one(Phi: Array, s: Array, out: Array) -> None:
-    for n in range(len(out)):
-        out[n] = 0
-    for k in range(len(s)):
-        row, value = Phi[k], s[k]
-        for n in range(len(out)):
-            out[n] += row[n].conjugate() * value
+        if sample.variant.gains:
+            sample.snapshots("N", ("x", "q", "extrinsic"), 0, snapshot)
+        inverse = 1 / (sample.gamma.read(n) + tau_x)
+        sample.gamma.write(n, numerator * inverse)  # 12
+        # Against the largest γ, so that the means are small where line 13 subtracts them.
+        relative = tau_x * inverse
+        return [Total(relative, is_mean=True), Total(relative.log(), is_mean=True)]
+
+    v.spread, v.logs = sweep(code["N"], 2, entries)

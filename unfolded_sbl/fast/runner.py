@@ -1,158 +1,155 @@
 """Hands layers and their state to the kernels."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_sbl.corrections.controller import Controlled, constants, degrees
-from unfolded_sbl.corrections.scalars import Damping, EpsilonOffset
-from unfolded_sbl.fast import kernels
-from unfolded_sbl.fast.products import products_of
+from unfolded_sbl.corrections.controller import WIDTH, Controlled, constants, degrees
+from unfolded_sbl.fast.kernels import GIVEN, NOTES, NUMBERS, SCRATCH, Variant, compiled
+from unfolded_sbl.fast.lanes import BYTES
+from unfolded_sbl.fast.products import Map, products_of
 from unfolded_sbl.fast.threads import run_pass
-from unfolded_sbl.operators import Transform
-from unfolded_sbl.operators.dense import DenseTransform
 from unfolded_sbl.problem import Problem, State
 from unfolded_sbl.settling import Headway
 
-OWN_PRODUCTS_UP_TO = 2**18  # entries of Φ, for a signal that is alone
+HEADWAY = [NUMBERS.index(name) for name in ("change", "expected_nmse", "tau_q_ratio", "noise")]
+# A layer's own parameters: the kernels' name, the correction, its own name, and its size.
+OWN = (
+    ("damping.theta", "damping", "theta", 2),
+    ("epsilon.theta", "epsilon", "theta", 1),
+    ("gains.theta", "gains", "theta", 1),
+    ("gains.first.bias", "gains", "bias", WIDTH),
+    ("prior.first.bias", "prior", "bias", WIDTH),
+)
+
+
+def variant_of(layer: Any, problem: Problem) -> Variant:
+    r, learned = problem.r, (layer.gains is not None, layer.prior is not None)
+    return Variant(problem.scale.itemsize, 1 + r.is_complex(), r.shape[1] > 1, *learned)
 
 
 class Runner:
-    """A copy of the state, shared between torch for the products and NumPy for the kernels."""
+    """A state that the kernels update in place. They know tensors by their addresses alone."""
 
     def __init__(self, layers: Sequence[Any], state: State, problem: Problem) -> None:
-        x, q, s, gamma, memory = (
-            _array(field).copy() for field in (state.x, state.q, state.s, state.gamma, state.memory)
+        """With gains, `state` must be the start, where x is zero."""
+        (B, L, K), (M, N), first = problem.r.shape, problem.transform.shape, layers[0]
+        self.layers, self.real, self.held = layers, problem.scale.dtype, list[Tensor]()
+        self.kernels = compiled(variant_of(first, problem))
+        self.forward, self.adjoint = products_of(problem.transform)
+
+        x, q, s, gamma = (
+            field.resolve_conj().clone(memory_format=torch.contiguous_format)
+            for field in (state.x, state.q, state.s, state.gamma)
         )
-        real, B, first = gamma.dtype, len(x), layers[0]
-        own = [state.tau_x, state.tau_q, state.epsilon, state.noise_variance, state.change]
-        scalars = np.zeros((B, kernels.SCALARS), real)
-        given = torch.cat([*own, problem.outside, problem.floor], 1)
-        scalars[:, : kernels.SHARE] = _array(given)[..., 0]
-        fixed = [
-            problem.transform.shape[0],
-            degrees(problem),
-            1 if problem.r.is_complex() else 2,
-            problem.known_noise is not None,
-            first.epsilon_rule == "closed_form",
-            np.finfo(real).eps ** 2,
-            *constants(problem),
-        ]
-        variance = np.empty_like(gamma)
-        self.work = kernels.Work(
-            rows=np.arange(B),
-            x=x,
-            q=q,
-            extrinsic=x if first.gains is None else np.empty_like(x),
-            s=s,
-            r=np.ascontiguousarray(_array(problem.r)),
-            gamma=gamma[:, 0],
-            variance=variance[:, 0],
-            level=np.empty_like(gamma[:, 0]),
-            memory=memory[:, 0],
-            scalars=scalars,
-            scratch=np.zeros((B, kernels.SCRATCH), real),
-            spectrum=np.ascontiguousarray(_array(problem.transform.spectrum)),
-            fixed=np.array(fixed, np.float64),
-            layers=_layer_table(layers, real),
-            gains=_controller(first.gains, real),
-            prior=_controller(first.prior, real),
-        )
-        tensor = torch.from_numpy
-        tau_x, tau_q, epsilon, noise, change = tensor(scalars[:, None, :5]).split(1, -1)
+        self.extrinsic = x if first.gains is None else torch.zeros_like(x)
+        numbers = gamma.new_zeros(len(NUMBERS), B)
+        own = (state.tau_x, state.tau_q, state.epsilon, state.noise_variance, state.change)
+        given = torch.cat([*own, problem.outside, problem.floor, state.memory], -1)
+        numbers[: len(GIVEN)] = given[:, 0].T
+        tau_x, tau_q, epsilon, noise, change = numbers[: len(own), :, None, None]
+        memory = numbers[len(GIVEN) - len(NOTES) : len(GIVEN)].T[:, None]
         self.state = State(
-            x=tensor(x),
-            tau_x=tau_x,
-            s=tensor(s),
-            q=tensor(q),
-            tau_q=tau_q,
-            gamma=tensor(gamma),
-            epsilon=epsilon,
-            noise_variance=noise,
-            variance=tensor(variance),
-            change=change,
-            memory=tensor(memory),
+            x, tau_x, s, q, tau_q, gamma, epsilon, noise, torch.empty_like(gamma), change, memory
         )
-        self.rows = self.work.rows
-        self.forward, self.adjoint = _products(problem.transform, self.work)
+        self.numbers, self.order, self.running = numbers.numpy(), np.arange(B, dtype=np.int64), B
+
+        # A thread uses the scratch of its first sample, and the rest is never touched.
+        scratch = gamma.new_empty(B * SCRATCH * BYTES // gamma.itemsize)
+        tensors = {"x": x, "q": q, "s": s, "extrinsic": self.extrinsic, "gamma": gamma}
+        tensors |= {"variance": self.state.variance, "numbers": numbers, "scratch": scratch}
+        self.held += tensors.values()
+        self.zeros = self._address(gamma.new_zeros(2), 2)
+        self.arguments: dict[str, Any] = {
+            **{name: tensor.data_ptr() for name, tensor in tensors.items()},
+            **{f"constant{n}": value for n, value in enumerate(constants(problem))},
+            **self._controller("gains", first.gains),
+            **self._controller("prior", first.prior),
+            **dict(zip("BLKMN", (B, L, K, M, N))),
+            "r": self._address(problem.r, s.numel(), s.dtype),
+            "spectrum": self._address(problem.transform.spectrum, K),
+            "rows": self.order.ctypes.data,
+            "degrees": degrees(problem),
+            "known_noise": problem.known_noise is not None,
+            "tune_epsilon": first.epsilon_rule == "closed_form",
+        }
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The samples that still run."""
+        return self.order[: self.running]
 
     def advance(self, index: int, x_is_zero: bool = False) -> None:
-        product = np.zeros_like(self.work.s) if x_is_zero else self.forward(self.rows)
-        run_pass(kernels.measurements, self.work, index, product)
-        run_pass(kernels.unknowns, self.work, index, self.adjoint(self.rows))
+        for name, correction, parameter, size in OWN:
+            self.arguments[name] = self._own(index, correction, parameter, size)
+        following = min(index + 1, len(self.layers) - 1)
+        self.arguments["next_theta"] = self._own(following, "gains", "theta", 1)
+        s, (measurements, unknowns) = self.state.s, self.kernels
+        product = torch.zeros_like(s) if x_is_zero else self._times(self.forward, self.extrinsic)
+        self._run(measurements, product, s)
+        self._run(unknowns, self._times(self.adjoint, s), self.extrinsic)
 
     def headway(self, layers: int) -> Headway:
         """Of the samples that still run."""
-        columns = [kernels.CHANGE, kernels.EXPECTED, kernels.RATIO, kernels.NOISE]
-        return Headway(layers, *self.work.scalars[self.rows].T[columns])
+        return Headway(layers, *self.numbers[HEADWAY, : self.running])
 
-    def drop(self, done: kernels.Array) -> int:
-        """Leave those samples as they are from now on, and count the others."""
-        going = self.rows[~done]
-        self.rows = self.work.rows[: len(going)]
-        self.rows[:] = going
-        return len(going)
+    def drop(self, done: np.ndarray) -> None:
+        """Leave those of the running samples as they are, until `finish`."""
+        if done.any():
+            going_first = np.argsort(done, kind="stable")
+            self.order[: len(done)] = self.order[going_first]
+            self.numbers[:, : len(done)] = self.numbers[:, going_first]
+            self.running -= int(done.sum())
 
+    def finish(self) -> State:
+        self.numbers[:, self.order] = self.numbers.copy()
+        return self.state
 
-def _products(Phi: Transform, w: kernels.Work) -> tuple[Callable[..., kernels.Array], ...]:
-    """Functions that give Φ times `w.extrinsic`, and Φᴴ times `w.s`, as these are by then."""
-    alone = w.x.size == w.x.shape[-1] and w.x.size * w.s.size <= OWN_PRODUCTS_UP_TO
-    if alone and isinstance(Phi, DenseTransform) and Phi.Phi.is_complex() == np.iscomplexobj(w.x):
-        matrix = np.ascontiguousarray(_array(Phi.Phi))
+    def _times(self, product: Map, values: Tensor) -> Tensor:
+        if self.running < values.shape[0]:
+            values = values.index_select(0, torch.from_numpy(self.rows))
+        return product(values)
 
-        def bound(kernel: Any, vector: kernels.Array, out: kernels.Array) -> Callable[..., Any]:
-            arguments = (matrix, vector[0, 0], out[0, 0])
-            return lambda _: kernel(*arguments) or out
+    def _run(self, kernel: Any, product: Tensor, like: Tensor) -> None:
+        product = _readable(product, like.dtype)
+        _require_size(product, self.running * (length := like.numel() // like.shape[0]))
+        self.arguments["product"] = product.data_ptr()
+        run_pass(kernel, self.arguments, self.running, length)
 
-        return (
-            bound(kernels.forward_one, w.extrinsic, np.empty_like(w.s)),
-            bound(kernels.adjoint_one, w.s, np.empty_like(w.x)),
-        )
-    forward, adjoint = products_of(Phi)
-
-    def times(product: Any, values: kernels.Array, rows: kernels.Array) -> kernels.Array:
-        values = values if len(rows) == len(values) else values[rows]
-        return product(torch.from_numpy(values)).contiguous().numpy()
-
-    return partial(times, forward, w.extrinsic), partial(times, adjoint, w.s)
-
-
-def _array(tensor: Tensor) -> kernels.Array:
-    return tensor.numpy(force=True)
-
-
-def _layer_table(layers: Sequence[Any], real: np.dtype) -> kernels.Array:
-    def stacked(correction: str, parameter: str) -> Tensor:
+    def _own(self, index: int, correction: str, name: str, size: int) -> int:
         # Not getattr, which on modules is slow enough to show for one signal.
-        return torch.stack([layer._modules[correction]._parameters[parameter] for layer in layers])
+        module = self.layers[index]._modules.get(correction)
+        return self.zeros if module is None else self._address(module._parameters[name], size)
 
-    table, first = np.ones((len(layers), kernels.LAYER_SIZE), real), layers[0]
-    if first.damping is not None:
-        table[:, : kernels.GAMMA_GAIN] = _array(Damping.steps(stacked("damping", "theta")))
-    if first.epsilon is not None:
-        table[:, kernels.GAMMA_GAIN] = _array(EpsilonOffset.gain(stacked("epsilon", "theta")))
-    if first.gains is not None:
-        table[:, kernels.THETA] = _array(stacked("gains", "theta"))
-        table[:, kernels.GAINS_BIAS : kernels.PRIOR_BIAS] = _array(stacked("gains", "bias"))
-    if first.prior is not None:
-        table[:, kernels.PRIOR_BIAS :] = _array(stacked("prior", "bias"))
-    return table
+    def _controller(self, name: str, correction: Controlled | None) -> dict[str, int]:
+        if correction is None:
+            return {}
+        net, inputs, outputs = correction.controller, correction.INPUTS, len(correction.LIMITS)
+        return {
+            f"{name}.first.weight": self._address(net.first.weight, WIDTH * inputs),
+            f"{name}.second.weight": self._address(net.second.weight, WIDTH * WIDTH),
+            f"{name}.second.bias": self._address(net.second.bias, WIDTH),
+            f"{name}.last.weight": self._address(net.last.weight, outputs * (WIDTH + inputs)),
+            f"{name}.last.bias": self._address(net.last.bias, outputs),
+        }
+
+    def _address(self, tensor: Tensor, size: int, dtype: torch.dtype | None = None) -> int:
+        """Of `tensor` as the kernels read it, valid for as long as the runner lives."""
+        _require_size(tensor, size)
+        self.held.append(_readable(tensor, dtype or self.real))
+        return self.held[-1].data_ptr()
 
 
-def _controller(correction: Controlled | None, real: np.dtype) -> kernels.Array:
-    """The shared weights in the order that the kernels read them."""
-    if correction is None:
-        return np.empty(0, real)
-    net = correction.controller
-    first, second, last = (_array(linear.weight).T for linear in (net.first, net.second, net.last))
-    # The last layer's bias, the limits, then its weights on the features and on the hidden layer.
-    table = np.zeros((2 + kernels.FEATURES + len(second), kernels.OUTPUTS), real)
-    used, gain = table[:, : last.shape[1]], np.divide(correction.SLOPES, correction.LIMITS)
-    used[0], used[1] = gain * _array(net.last.bias), correction.LIMITS
-    on_hidden, on_features = np.split(gain * last, [len(second)])
-    used[2 : 2 + len(first)], used[-len(second) :] = on_features, on_hidden
-    return np.concatenate([first, _array(net.second.bias), second, table], axis=None, dtype=real)
+def _readable(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    if tensor.dtype != dtype or not tensor.is_cpu or tensor.is_conj() or tensor.is_neg():
+        tensor = tensor.to("cpu", dtype).resolve_conj().resolve_neg()
+    return tensor.contiguous()
+
+
+def _require_size(tensor: Tensor, size: int) -> None:
+    """The kernels check no bounds."""
+    if tensor.numel() != size:
+        raise ValueError(f"the layer expected {size} numbers, but got shape {tuple(tensor.shape)}")

@@ -93,7 +93,7 @@ class DenseTransform(Transform):
         # A dead sensor says nothing about x, and would pass for one without noise.
         self.live_rows = None
         inspect = normalize and is_concrete(A) and not A.requires_grad and A.ndim == 2
-        if inspect and not A.any(1).all():
+        if inspect and not (A[:, 0].all() or A.any(1).all()):
             self.live_rows = A.any(1).nonzero()[:, 0]
             A = A[self.live_rows]
         M, N = self.shape = (A.shape[-2], A.shape[-1])

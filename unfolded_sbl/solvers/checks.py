@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.batch import TILE_ENTRIES
-from unfolded_sbl.coherence import side_lobes
+from unfolded_sbl.coherence import known_to_stay_below, side_lobes
 from unfolded_sbl.problem import Problem, State, energy, power
 from unfolded_sbl.result import Result
 from unfolded_sbl.uncertainty import highest_by_chance, is_crowded
@@ -47,7 +47,8 @@ def is_sound(problem: Problem, state: State) -> Tensor:
         stands_out(problem, state) | called_noise.flatten()
     )
     # Where A couples neighbouring entries, an answer can pass all that and be wrong.
-    sound &= ~_uses_a_coupled_column(problem, state, sound)
+    if not known_to_stay_below(Phi, HIGHEST_SIDE_LOBE):
+        sound &= ~_uses_a_coupled_column(problem, state, sound)
     return sound | is_blank(problem)
 
 

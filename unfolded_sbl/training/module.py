@@ -14,6 +14,7 @@ from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.evaluation.scenario import Trial
 from unfolded_sbl.evaluation.scores import decibels, estimate_of
 from unfolded_sbl.examples import Examples
+from unfolded_sbl.fast.fused import fused_formulas
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.problem import Problem, State
 from unfolded_sbl.tensors import dtype_of
@@ -150,7 +151,8 @@ class Learner(LightningModule):
     def _run(self, trial: Trial) -> tuple[Tensor, State, Problem]:
         y = trial.y.to(dtype_of(self.dtype, trial.y.is_complex()))  # type: ignore[arg-type]
         problem = self.net.pose(trial._replace(y=y).batch())
-        states = list(self.net.states(problem))
+        with fused_formulas():
+            states = list(self.net.states(problem))
         calibrate = "prior" in self.net.learn
         losses = signal_losses(
             states, problem, trial, self.early_weight, calibrate, self.full_weight_from

@@ -1,0 +1,98 @@
+"""Loops over rows of numbers in memory, a vector at a time."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from unfolded_sbl.fast.code import Code, Index
+from unfolded_sbl.fast.lanes import BYTES, FORMATS, Lanes, Total
+
+
+class Span(NamedTuple):
+    """The entries of a row that one vector holds."""
+
+    start: Index
+    length: Index | None = None  # unless they fill it
+
+    def mask(self, lanes: Lanes) -> str:
+        assert self.length is not None
+        code, kind, depth = lanes.code, f"<{lanes.width} x i32>", self.length.depth
+        count = code.value(f"trunc i64 {self.length.name} to i32", depth)
+        first = code.value(f"insertelement {kind} undef, i32 {count}, i32 0", depth)
+        each = code.value(
+            f"shufflevector {kind} {first}, {kind} undef, {kind} zeroinitializer", depth
+        )
+        places = ", ".join(f"i32 {lane // lanes.parts}" for lane in range(lanes.width))
+        return code.value(f"icmp slt {kind} <{places}>, {each}", depth)
+
+
+class Row(NamedTuple):
+    """Numbers that lie one after the other. An index picks one for all lanes, and a span many."""
+
+    address: Index
+    parts: int = 1
+
+    def after(self, count: Index | int) -> "Row":
+        code = self.address.code
+        return Row(self.address + code.index(count) * (self.parts * code.itemsize), self.parts)
+
+    def read(self, place: Span | Index | int) -> Lanes:
+        code = self.address.code
+        if not isinstance(place, Span):
+            scalar = code.load(FORMATS[code.itemsize].name, self.after(place).address)
+            return Lanes.spread(code, scalar, code.depth)
+        zero, address = Lanes.constant(code, 0, self.parts), self.after(place.start).address
+        if place.length is None:
+            return zero.renamed(code.load(zero.type, address), code.depth)
+        given = (*_masked(zero, address, place), (zero.type, zero.name))
+        call = code.call(zero.type, f"masked.load.{zero.suffix}.p0{zero.suffix}", *given)
+        return zero.renamed(code.value(f"call {call}"), code.depth)
+
+    def write(self, place: Span | Index | int, values: Lanes) -> None:
+        code, kind = values.code, values.type
+        if isinstance(place, Span) and place.length is not None:
+            given = ((kind, values.name), *_masked(values, self.after(place.start).address, place))
+            name = f"masked.store.{values.suffix}.p0{values.suffix}"
+            code.do(f"call {code.call('void', name, *given)}")
+            return
+        name = values.name
+        if isinstance(place, Span):
+            place = place.start
+        else:
+            name, kind = code.value(f"extractelement {kind} {name}, i32 0"), values.format.name
+        pointer = code.value(f"inttoptr i64 {self.after(place).address.name} to {kind}*")
+        code.do(f"store {kind} {name}, {kind}* {pointer}, align 4")
+
+
+def _masked(lanes: Lanes, address: Index, span: Span) -> list[tuple[str, str]]:
+    pointer = lanes.code.value(f"inttoptr i64 {address.name} to {lanes.type}*")
+    return [(f"{lanes.type}*", pointer), ("i32", "4"), (f"<{lanes.width} x i1>", span.mask(lanes))]
+
+
+def width(code: Code) -> int:
+    return BYTES // code.itemsize
+
+
+def sweep(length: Index, count: int, body: Callable[[Span], Sequence[Total] | None]) -> list[Lanes]:
+    """Run `body` on all spans of a row, and add up the `count` totals that it returns."""
+    code, are_means = length.code, list[bool]()
+    zero, rest = Lanes.constant(code, 0), length % width(code)
+
+    def add(span: Span, sums: Sequence[Lanes]) -> list[Lanes]:
+        totals = body(span) or ()
+        are_means[:] = [total.is_mean for total in totals]
+        terms = [total.term for total in totals]
+        if span.length is not None:
+            terms = [term.where(span.mask(term), zero, code.depth) for term in terms]
+        return [so_far + term for so_far, term in zip(sums, terms, strict=True)]
+
+    whole, step = length - rest, width(code)
+    sums = code.loop(0, whole, step, lambda n, *sums: add(Span(n), sums), [zero] * count)
+    sums = code.loop(whole, length, step, lambda n, *sums: add(Span(n, rest), sums), sums)
+    return [
+        lanes.across() / Lanes.count(length) if is_mean else lanes.across()
+        for lanes, is_mean in zip(sums, are_means)
+    ]
+
+
+def total(term: Lanes) -> Total:
+    return Total(term, is_mean=False)
