@@ -26,6 +26,7 @@ PROBLEMS: dict[str, tuple[Callable[..., Iterator[Row]], list[str]]] = {
     "slice": (imaging.slice_rows, []),
     "coils": (imaging.coil_rows, ["mri-coils/cartesian_ksp.npy"]),
     "seismic": (imaging.seismic_rows, ["seismic-gather/mobil.npy"]),
+    "runs": (signals.run_rows, []),
     "ecg": (signals.ecg_rows, []),
     "photographs": (signals.photograph_rows, []),
     "mimo": (

@@ -1,4 +1,4 @@
-"""Signals with structure: an ECG, photographs, MIMO channels and mineral spectra."""
+"""Signals with structure: runs, an ECG, photographs, MIMO channels and mineral spectra."""
 
 import contextlib
 import sys
@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,15 +16,16 @@ from scipy.linalg import dft
 from scipy.optimize import nnls
 
 import unfolded_sbl as usbl
-from field.common import Problem, Row, compare, complex_normal, nmse_db, timed, tuned
+from field.common import Problem, Row, Solver, compare, complex_normal, nmse_db, timed, tuned
 from unfolded_sbl import cli
-from unfolded_sbl.operators import DCT, Wavelet
+from unfolded_sbl.baselines import support_oracle
+from unfolded_sbl.operators import DCT, Operator, Wavelet
 from unfolded_sbl.operators.basis import Basis
 
 OWN_SIGNALS = Path(__file__).parents[2] / "configs" / "own_signals.yaml"
 BLOCK = (33, 33)
 EXAMPLES = 25  # the first channels of a file
-PIXELS = 500
+PIXELS = 500  # that are solved one by one
 
 
 def fista(
@@ -64,9 +66,46 @@ def in_basis(
     return Problem(A, y, partial(nmse_db, truth=x)), x
 
 
-def with_basis(basis: Basis, A: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The call that a user makes, on the matrix that measures the signal itself."""
-    return usbl.recover(basis(torch.from_numpy(A)) @ basis, y).x
+def with_basis(basis: Basis, A: np.ndarray) -> Operator:
+    """What a user passes: the matrix that measures the signal itself, times the basis."""
+    return basis(torch.from_numpy(A)) @ basis
+
+
+def network(A: np.ndarray | Operator, y: np.ndarray, **known: Any) -> usbl.Result:
+    return usbl.UnfoldedSBL.pretrained(A, **known).infer(y)
+
+
+CALLS = {"`recover`": usbl.recover, "16 layers": network}
+
+
+def run_rows(seed: int, count: int = 200) -> Iterator[Row]:
+    rng = np.random.default_rng(seed)
+
+    def rows(name: str, A: np.ndarray, support: np.ndarray, snr: int, *knowns: Any) -> list[Row]:
+        x = support * rng.standard_normal(support.shape)
+        y, noise = x @ A.T, np.mean(abs(x @ A.T) ** 2, 1) / 10 ** (snr / 10)
+        unit = complex_normal(rng, *y.shape) if np.iscomplexobj(y) else rng.normal(size=y.shape)
+        y += np.sqrt(noise)[:, None] * unit
+        solvers: dict[str, Solver] = {}
+        for known, (call, solve) in product(knowns, CALLS.items()):
+            method = ", ".join([call, *(f"`{key}={value}`" for key, value in known.items())])
+            solvers[method] = lambda A, y, solve=solve, known=known: solve(A, y, **known).x
+        if np.iscomplexobj(y):
+            A_stacked, y_stacked = np.vstack([A.real, A.imag]), np.hstack([y.real, y.imag])
+            solvers["`recover`, stacked by hand"] = lambda *_: usbl.recover(A_stacked, y_stacked).x
+        else:
+            solvers["oracle"] = lambda A, y: support_oracle(A, y, support, noise).x
+        problem = Problem(A, y, partial(nmse_db, truth=x))
+        return [*compare(f"{name}, NMSE", problem, solvers, "{:.2f} dB")]
+
+    grid, groups = {"grid": (500,)}, {"groups": 10}
+    A = rng.standard_normal((125, 500))
+    runs = np.repeat(rng.random((count, 50)).argsort() < 6, 10, axis=1)
+    yield from rows("Six runs of 10", A, runs, 30, {}, grid, groups)
+    A, lone = rng.standard_normal((250, 500)), rng.random((count, 500)) < 0.1
+    yield from rows("Independent entries", A, lone, 40, {}, grid)
+    A = complex_normal(rng, 125, 500)
+    yield from rows("A real x, complex A", A, lone, 40, {"real": True})
 
 
 def ecg_rows(seed: int, matrices: int = 8) -> Iterator[Row]:
@@ -81,7 +120,8 @@ def ecg_rows(seed: int, matrices: int = 8) -> Iterator[Row]:
         settings = product((0.01, 0.03, 0.1, 0.3), (0, 0.3, 0.6, 0.9))
         lassos = (partial(fista, penalty=p, weights=frequency**power) for p, power in settings)
         solvers = {
-            "**`recover`, with the basis**": partial(with_basis, basis),
+            "**`recover`, with the basis**": lambda A, y: usbl.recover(with_basis(basis, A), y).x,
+            "16 layers, with the basis": lambda A, y: network(with_basis(basis, A), y).x,
             "`recover`, on the product as a matrix": lambda A, y: usbl.recover(A, y).x,
             "FISTA, weighted by scale": tuned(lassos, tuning),
         }
@@ -106,13 +146,14 @@ def photograph_rows(seed: int) -> Iterator[Row]:
         name: blocks_of(getattr(pywt.data, name)()) for name in ("camera", "ascent", "aero")
     }
 
-    def posed(blocks: np.ndarray, sign: int = 1) -> Problem:
+    def posed(blocks: np.ndarray) -> Problem:
         problem, x = in_basis(basis, blocks, M, np.inf, rng)
-        return problem._replace(
-            score=lambda e: sign * 10 * np.log10(255**2 / np.mean((e - x) ** 2))
-        )
+        return problem._replace(score=lambda estimate: np.mean((estimate - x) ** 2))
 
-    tuning = posed(np.concatenate(list(photographs.values()))[::17], sign=-1)
+    def psnr(error: float) -> str:
+        return f"{10 * np.log10(255**2 / error):.2f} dB"
+
+    tuning = posed(np.concatenate(list(photographs.values()))[::17])
     frequency = np.hypot(*np.indices(BLOCK)).ravel()
     priors = (
         partial(lmmse, covariance=(frequency + knee) ** -3, noise=0) for knee in (0.1, 0.3, 1)
@@ -120,12 +161,19 @@ def photograph_rows(seed: int) -> Iterator[Row]:
     settings = product((0.003, 0.02), (0, 0.5, 1, 1.5))
     lassos = (partial(fista, penalty=p, weights=(frequency / 16) ** power) for p, power in settings)
     solvers = {
-        "**`recover`, with the basis**": partial(with_basis, basis),
         "linear, with a 1/f³ prior": tuned(priors, tuning),
         "FISTA, weighted by frequency": tuned(lassos, tuning),
     }
     for name, blocks in photographs.items():
-        yield from compare(f"Photograph `{name}`, PSNR", posed(blocks), solvers, "{:.2f} dB")
+        title, (A, y, error_of) = f"Photograph `{name}`, PSNR", posed(blocks)
+        for call, solve in CALLS.items():
+            result, seconds = timed(solve, with_basis(basis, A), y)
+            error = error_of(result.x)
+            accuracy = f"{psnr(error)}; variance {result.variance.mean() / error:.2f}× the error"
+            yield Row(title, f"{call}, with the basis", accuracy, seconds / len(y))
+        for method, solve in solvers.items():
+            x, seconds = timed(solve, A, y)
+            yield Row(title, method, psnr(error_of(x)), seconds / len(y))
 
 
 def mimo(path: Path, seed: int = 0) -> tuple[Problem, Problem, np.ndarray]:
@@ -182,37 +230,42 @@ def mimo_rows(*paths: Path, seed: int) -> Iterator[Row]:
         yield from compare(name, problem, solvers)
 
 
-def spectra(library: Path, abundances: Path, seed: int = 0, pixels: int = 10_000) -> Problem:
-    """Random pixels of the scene, under white noise at 30 dB. The score is the SRE in dB."""
-    rng, A = np.random.default_rng(seed), loadmat(library)["EE"]
-    x = loadmat(abundances)["XT"].reshape(A.shape[1], -1).T
-    x = x[rng.permutation(len(x))[:pixels]]
+def mixed(A: np.ndarray, x: np.ndarray, rng: np.random.Generator) -> Problem:
+    """The pixels' spectra under white noise at 30 dB. The score is the SRE in dB."""
     y = x @ A.T
     y += rng.normal(0, np.sqrt(np.mean(y**2) / 1e3), y.shape)
     return Problem(A, y, lambda e: 10 * np.log10(np.sum(x**2) / np.sum((e - x) ** 2)))
 
 
-def non_negative_lasso(
-    A: np.ndarray, y: np.ndarray, penalty: float = 0.0, weights: np.ndarray | float = 1.0
-) -> np.ndarray:
+def non_negative_lasso(A: np.ndarray, y: np.ndarray, penalty: float = 0.0) -> np.ndarray:
     """Exactly, by NNLS: a faint extra row with a far negative target costs `penalty`·Σx."""
     faint = 1e-4
-    extended = np.vstack([A, faint * weights * np.ones(A.shape[1])])
+    extended = np.vstack([A, faint * np.ones(A.shape[1])])
     targets = np.pad(y, ((0, 0), (0, 1)), constant_values=-penalty / faint)
     return np.array([nnls(extended, target, maxiter=50 * A.shape[1])[0] for target in targets])
 
 
 def spectra_rows(library: Path, abundances: Path, seed: int) -> Iterator[Row]:
-    problem = spectra(library, abundances, seed, PIXELS)
-    A, y, score = spectra(library, abundances, seed + 1, PIXELS // 5)
-    present = loadmat(abundances)["XT"].any((1, 2))
-    settings = product((1e-3, 3e-3, 1e-2, 3e-2, 0.1), (1.0, np.linalg.norm(A, axis=0) / 10))
-    lassos = (partial(non_negative_lasso, penalty=p, weights=w) for p, w in settings)
+    rng, A = np.random.default_rng(seed), loadmat(library)["EE"]
+    scene = rng.permutation(loadmat(abundances)["XT"].reshape(A.shape[1], -1).T)
     solvers = {
         "**`recover`, positive and joint**": lambda A, y: usbl.recover(A, y, True, positive=True).x,
-        "**`recover`, positive**": lambda A, y: usbl.recover(A, y, positive=True).x,
-        "non-negative Lasso": tuned(lassos, Problem(A, y, lambda x: -score(x))),
-        "NNLS": non_negative_lasso,
-        "NNLS, told the nine minerals": lambda A, y: non_negative_lasso(A * present, y),
+        "NNLS, told the nine minerals": lambda A, y: non_negative_lasso(A * scene.any(0), y),
     }
-    yield from compare("Mineral spectra, SRE", problem, solvers)
+    yield from compare("Spectra, the whole scene, SRE", mixed(A, scene, rng), solvers)
+
+    others = np.zeros((PIXELS, A.shape[1]))
+    for pixel in others:
+        pixel[rng.choice(len(pixel), 4, replace=False)] = rng.dirichlet([0.3] * 4)
+    for name, x in {"the scene's pixels": scene[:PIXELS], "four random minerals": others}.items():
+        problem = mixed(A, x, rng)
+        penalties = (0.003, 0.006, 0.01, 0.015, 0.02, 0.03)
+        lassos = (partial(non_negative_lasso, penalty=penalty) for penalty in penalties)
+        solvers = {
+            "**`recover`, positive**": lambda A, y: usbl.recover(A, y, positive=True).x,
+            "non-negative Lasso, at its best here": tuned(
+                lassos, problem._replace(score=lambda e, score=problem.score: -score(e))
+            ),
+            "NNLS": non_negative_lasso,
+        }
+        yield from compare(f"Spectra, {name} one by one, SRE", problem, solvers)
