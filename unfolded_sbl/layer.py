@@ -166,7 +166,7 @@ class CholeskyLayer(Layer):
         step = self.gains(state, step) if self.gains else step
         step = self.prior(state, plain, step) if self.prior else step
         if (layout := problem.structure.layout) is not None:
-            step = pooled(state, layout, plain, step)
+            step = pooled(state, layout, step)
 
         state = mackay.apply(state, step, self.prune)
         posterior = cholesky.posterior(state.system, state.entries, state.g, state.noise)

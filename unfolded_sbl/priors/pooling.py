@@ -19,7 +19,7 @@ ZEROS = 0.2  # the share of exact zeros among the pooled entries, if there are a
 HOLLOW = 3  # the log odds of that, at which pooling half gives way
 
 
-def pooled(state: ExactState, layout: Layout, plain: Update, learned: Update) -> Update:
+def pooled(state: ExactState, layout: Layout, learned: Update) -> Update:
     """`learned`, which expects lone entries, giving way as far as the sample has none."""
     problem, mean = state.problem, state.posterior.mean
     size = power(mean.relu() if problem.structure.positive else mean)
@@ -39,11 +39,7 @@ def pooled(state: ExactState, layout: Layout, plain: Update, learned: Update) ->
     size, d = (state.pool(v.gather(-1, state.entries)).clamp(min=TINY) for v in (size, d))
     step = (size / d / (state.g + (state.g == 0))).log()
     alike = alike * (HOLLOW - _log_odds_of_zeros(state, step)).sigmoid()
-    return learned._replace(
-        g=learned.g.lerp(step, alike),
-        noise=learned.noise.lerp(plain.noise, alike),
-        notes=learned.notes * (1 - alike),
-    )
+    return learned._replace(g=learned.g.lerp(step, alike), notes=learned.notes * (1 - alike))
 
 
 def _log_odds_of_zeros(state: ExactState, step: Tensor) -> Tensor:
