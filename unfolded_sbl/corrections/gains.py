@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from unfolded_sbl.corrections.controller import CONTEXT_SIZE, Controlled, Controller
 from unfolded_sbl.elementwise import elementwise
 from unfolded_sbl.posteriors import utamp
-from unfolded_sbl.problem import MEMORY, Problem, State, energy
+from unfolded_sbl.problem import MEMORY, Problem, State, energy, power
 
 MAX_SLOPE = 0.9  # of the previous denoiser, as far as the extrinsic step follows it
 
@@ -43,7 +43,7 @@ class Gains(Controlled):
         q, tau_q, s, noise, _ = utamp.measure(state, problem, x, tau_x, fitted, s_step)
 
         N, spectrum = problem.transform.shape[1], problem.transform.spectrum
-        noise_rows = (noise / (tau_x * spectrum + noise)).sum(-1, keepdim=True)
+        (noise_rows,) = left_to_noise(tau_x, noise, spectrum)
         (tau_q,) = corrected(tau_q, gain.tau_q, share, noise_rows, N, spectrum.shape[-1])
         return utamp.PseudoMeasurement(
             utamp.stepped(state.q, q, gain.step), tau_q, s, noise, gain.memory
@@ -65,12 +65,13 @@ class Gains(Controlled):
     ) -> Gain:
         """Compare the residual with its prediction, where τx explains it and where noise does."""
         Phi, noise = problem.transform, state.noise_variance
-        s = r_minus_h * (1 / noise)
-        projected = (s.conj() * Phi.gram(s)).real.mean(1, keepdim=True).sum(-1, keepdim=True)
-        misfits = tau_x * projected, (energy(r_minus_h) + problem.outside) / noise
-        fit = (*misfits, *row_shares(tau_x, noise, Phi.spectrum, tau_s), tau_x)
+        x_misfit, *fit = row_shares(tau_x, noise, Phi.spectrum, tau_s, power(r_minus_h))
+        if (coupled := Phi.coupling(r_minus_h)) is not None:  # zero, but A's gradient needs it
+            cross = (r_minus_h.conj() * coupled).real.mean(1, keepdim=True).sum(-1, keepdim=True)
+            x_misfit = x_misfit + tau_x * (cross / noise) / noise
+        before = (energy(state.x), state.tau_x, state.change)
         sizes = (*Phi.shape, tau_s.shape[-1])
-        seen = statistics(*fit, energy(state.x), state.tau_x, state.change, *sizes)
+        seen = statistics(x_misfit, *fit, problem.outside, noise, tau_x, *before, *sizes)
         outputs = self.decide([*seen, state.memory], state, problem)
         *gains, memory = outputs.split([1, 1, 1, 1, MEMORY], -1)
         return Gain._make([*factors(*gains), memory])
@@ -86,10 +87,17 @@ def extrinsic(theta: Tensor, note: Tensor, tau_x: Tensor, tau_q: Tensor) -> tupl
 
 
 @elementwise
-def row_shares(tau_x: Tensor, noise: Tensor, spectrum: Tensor, tau_s: Tensor) -> tuple[Tensor, ...]:
-    """How many rows τx explains, how many the noise, and how far the two overlap."""
+def row_shares(
+    tau_x: Tensor, noise: Tensor, spectrum: Tensor, tau_s: Tensor, unexplained: Tensor
+) -> tuple[Tensor, ...]:
+    """Of the rows that τx explains, and of those that noise does: misfit, number, and overlap.
+
+    `unexplained` is |r − h|².
+    """
     by_x, by_noise = tau_x * spectrum * tau_s, noise * tau_s  # they add up to 1
-    return tuple(each.sum(-1, keepdim=True) for each in (by_x, by_noise, by_x * by_noise))
+    misfit = unexplained / noise
+    terms = (misfit * spectrum * (tau_x / noise), misfit, by_x, by_noise, by_x * by_noise)
+    return tuple(term.sum(-1, keepdim=True) for term in terms)
 
 
 @elementwise
@@ -99,6 +107,8 @@ def statistics(
     x_rows: Tensor,
     noise_rows: Tensor,
     overlap: Tensor,
+    outside: Tensor,
+    noise: Tensor,
     tau_x: Tensor,
     x_energy: Tensor,
     previous_tau_x: Tensor,
@@ -109,7 +119,7 @@ def statistics(
 ) -> tuple[Tensor, ...]:
     x_rows, noise_rows = x_rows + 1e-20, noise_rows + (M - K) + 1e-20
     x_excess = (x_misfit / x_rows + 1e-6).log()
-    noise_excess = (noise_misfit / noise_rows + 1e-6).log()
+    noise_excess = ((noise_misfit + outside / noise) / noise_rows + 1e-6).log()
     # 0 for a flat spectrum, where the residual cannot tell the two apart.
     contrast = (1 - M * (overlap / x_rows) / noise_rows).clamp(min=0)
     snr = x_energy / (N * previous_tau_x) + 1e-3
@@ -132,6 +142,11 @@ def statistics(
 def factors(tau_x: Tensor, noise: Tensor, tau_q: Tensor, step: Tensor) -> tuple[Tensor, ...]:
     """From the controller's outputs."""
     return tau_x.exp(), noise.exp(), tau_q.exp(), 1 + step
+
+
+@elementwise
+def left_to_noise(tau_x: Tensor, noise: Tensor, spectrum: Tensor) -> tuple[Tensor]:
+    return ((noise / (tau_x * spectrum + noise)).sum(-1, keepdim=True),)
 
 
 @elementwise

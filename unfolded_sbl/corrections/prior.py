@@ -13,19 +13,6 @@ from unfolded_sbl.problem import Problem, State, power
 RUNGS = 7  # of the histogram
 
 
-class Curve(NamedTuple):
-    """The controller's outputs. The last two scale τx and the variances."""
-
-    forget: Any
-    offset: Any
-    tail: Any
-    height: Any
-    sharpness: Any
-    edge: Any
-    onsager: Any
-    spread: Any
-
-
 class Advice(NamedTuple):
     """A change to the numbers that shape `Prior`'s curve, which lie along the last axis."""
 
@@ -63,7 +50,7 @@ class Prior(Controlled):
         outputs = structure.by_group_size(partial(self.decide, statistics, state, problem))
         if advice is not None:
             outputs = advice.shift.addcmul(outputs, advice.factor)
-        curve = Curve(*outputs[:, None].unbind(-1))
+        curve = outputs[:, None].unbind(-1)
 
         shared = degrees(problem) * structure.members(q.device)
         direct: Tensor | int = 1  # the slope of what is shrunk
@@ -74,23 +61,19 @@ class Prior(Controlled):
             own = power(q) / tau_q * (ratio > 0)
             # Where many numbers share γ, the cut's own slope makes τx too sure, and runs stall.
             direct = slopes.mean(1, keepdim=True) ** (1 / shared)
-        entry = (tau_q * gamma, level, ratio, own, shared, direct)
-        log_odds, shrink, slope = shrinkage(*entry, *curve[:-2])
-        to_tau_x, to_variance = scales(tau_q, curve.onsager, curve.spread)
-        if to_tau_x.shape[-1] > 1:  # it differs between entries
-            tau_x = (to_tau_x * slope).mean(-1, keepdim=True)
-        else:
-            tau_x = to_tau_x * slope.mean(-1, keepdim=True)
+        entry = (tau_q, gamma, level, ratio, own, shared, direct)
+        log_odds, shrink, variance, tau_x = shrinkage(*entry, *curve)
         x = q * shrink
         if advice is not None and advice.guess is not None:
             # √(shrink·(1 − shrink)·τq), which is 1 − shrink times the prior's deviation.
             x = x + advice.guess * (tau_q.sqrt() / 2 / (log_odds.clamp(-40, 40) / 2).cosh())
-        return x, to_variance * slope, tau_x + problem.floor
+        return x, variance, tau_x + problem.floor
 
 
 @elementwise
 def shrinkage(
-    strength: Tensor,
+    tau_q: Tensor,
+    gamma: Tensor,
     level: Tensor,
     ratio: Tensor,
     own: Tensor,
@@ -98,22 +81,18 @@ def shrinkage(
     direct: Tensor | int,
     *curve: Tensor,
 ) -> tuple[Tensor, ...]:
-    """The log odds of x/q, that factor, and dx/dq. `strength` is τq·γ."""
-    forget, offset, tail, height, sharpness, edge = curve
+    """The log odds of x/q, that factor, the variance, and τx."""
+    forget, offset, tail, height, sharpness, edge, onsager, spread = curve
     sharpness = 2 * sharpness.exp()
     step = (sharpness * (level - (2 + edge))).sigmoid()
-    log_odds = (forget - 1) * strength.log() + offset + tail * level + height * (step - 0.5)
+    before = (tau_q * gamma).log()
+    log_odds = (forget - 1) * before + offset + tail * level + height * (step - 0.5)
     shrink = log_odds.sigmoid()
     # The variance is τq·dx/dq, and γ now moves with q.
     rise = (tail + height * sharpness * step * (1 - step)) * (own / (1 + ratio))
     slope = shrink * (direct + 2 / shared * (1 - shrink) * rise).clamp(min=0.1 * direct)
-    return log_odds, shrink, slope
-
-
-@elementwise
-def scales(tau_q: Tensor, onsager: Tensor, spread: Tensor) -> tuple[Tensor, ...]:
-    """What turns dx/dq into τx, and into the variance that is reported."""
-    return tau_q * onsager.exp(), tau_q * spread.exp()
+    tau_x = (tau_q * onsager.exp() * slope).mean(-1, keepdim=True)
+    return log_odds, shrink, tau_q * spread.exp() * slope, tau_x
 
 
 def trend(tau_q: Any, previous: Any) -> Any:

@@ -19,6 +19,7 @@ from unfolded_sbl.problem import MEMORY
 
 NOTES = tuple(f"memory{n}" for n in range(MEMORY))
 LEVELS = tuple(f"level{n}" for n in range(prior.RUNGS + 2))
+CURVE = tuple(f"curve{n}" for n in range(len(Prior.LIMITS)))
 # The rows of the table of per-sample numbers, whose columns are in the order of the products.
 GIVEN = ("tau_x", "tau_q", "epsilon", "noise", "change", "outside", "floor", *NOTES)
 NUMBERS = (
@@ -27,7 +28,7 @@ NUMBERS = (
     *("own_tau_x", "push", "onsager", "share", "x_rows", "noise_rows", "overlap"),
     *("x_misfit", "noise_misfit", "step_size", "q_step", "next_tau_q"),
     *LEVELS,
-    *(f"curve_{name}" for name in prior.Curve._fields),
+    *CURVE,
 )
 SCRATCH = 2 * WIDTH + Gains.INPUTS + len(Gains.LIMITS)  # vectors, for a controller
 OUTPUTS_AT_ONCE = 4  # sums that hide each other's latency, and still fit in registers
@@ -197,11 +198,10 @@ def _measurements(block: Block) -> None:
         v.own_tau_x = v.onsager = v.tau_x
     block.each_sample(_fit)
 
-    unexplained = v.noise_misfit + v.outside / v.noise
-    noise, v.q_step = v.noise * (unexplained + v.x_rows) / M, one  # 5
+    noise, v.q_step = (v.noise * (v.noise_misfit + v.x_rows) + v.outside) / M, one  # 5
     if block.variant.gains:
-        fit = (v.x_misfit, unexplained, v.x_rows, v.noise_rows, v.overlap, v.own_tau_x)
-        statistics = gains.statistics(*fit, v.x_energy, v.tau_x, v.change, M, N, K)
+        fit = (v.x_misfit, v.noise_misfit, v.x_rows, v.noise_rows, v.overlap, v.outside, v.noise)
+        statistics = gains.statistics(*fit, v.own_tau_x, v.x_energy, v.tau_x, v.change, M, N, K)
         outputs = block.decide("gains", Gains, [*statistics, *(getattr(v, n) for n in NOTES)])
         gain: Any = gains.Gain._make([*gains.factors(*outputs[:-MEMORY]), outputs[-MEMORY:]])
         v.own_tau_x, noise, v.q_step = gain.tau_x * v.own_tau_x, gain.noise * noise, gain.step
@@ -220,7 +220,7 @@ def _fit(sample: Sample) -> None:
     code, v = sample.code, sample.v
     tau_x, onsager, noise = v.own_tau_x, v.onsager, v.noise
 
-    def rows(k: Span) -> list[Total]:
+    def rows(k: Span) -> Sequence[Total]:
         spectrum = Row(code["spectrum"]).read(k)
 
         def snapshot(product: Row, r: Row, s: Row) -> list[Lanes]:
@@ -230,11 +230,9 @@ def _fit(sample: Sample) -> None:
 
         (power,) = sample.snapshots("K", ("product", "r", "s"), 1, snapshot)
         tau_s = 1 / (tau_x * spectrum + noise)
-        by_x, by_noise, overlap = gains.row_shares(tau_x, noise, spectrum, tau_s)
-        misfits = (total(share.term * (power * tau_s)) for share in (by_x, by_noise))
-        return [by_x, by_noise, overlap, *misfits]
+        return gains.row_shares(tau_x, noise, spectrum, tau_s, power * (noise * tau_s).abs2())
 
-    v.x_rows, v.noise_rows, v.overlap, v.x_misfit, v.noise_misfit = sweep(code["K"], 5, rows)
+    v.x_misfit, v.noise_misfit, v.x_rows, v.noise_rows, v.overlap = sweep(code["K"], 5, rows)
 
 
 def _measure(sample: Sample) -> None:
@@ -250,7 +248,7 @@ def _measure(sample: Sample) -> None:
             s.write(k, _stepped(s.read(k), tau_s * residual.read(k), step))  # 7
 
         sample.snapshots("K", ("product", "s"), 0, snapshot)
-        return [total(spectrum * tau_s), total(noise * tau_s)]
+        return [total(spectrum * tau_s), *gains.left_to_noise(tau_x, noise, spectrum)]
 
     seen, v.noise_rows = sweep(code["K"], 2, rows)
     v.step_size = Lanes.count(code["N"]) / seen  # 8
@@ -263,8 +261,8 @@ def _unknowns(block: Block) -> None:
     if block.variant.prior:
         summary = prior.summary(*(getattr(v, name) for name in LEVELS))
         outputs = block.decide("prior", Prior, [*summary, prior.trend(v.next_tau_q, v.tau_q)])
-        for name, output in zip(prior.Curve._fields, outputs):
-            setattr(v, f"curve_{name}", output)
+        for name, output in zip(CURVE, outputs):
+            setattr(v, name, output)
     block.each_sample(_shrink)
 
     v.tau_q_ratio, v.tau_q = v.next_tau_q / v.tau_q, v.next_tau_q
@@ -303,25 +301,19 @@ def _shrink(sample: Sample) -> None:
     code, v, learned = sample.code, sample.v, sample.variant.prior
     tau_q, step = v.next_tau_q, Damping.steps(_parameter(code, "damping.theta", 1))
     gamma_gain = EpsilonOffset.gain(_parameter(code, "epsilon.theta"))
-    to_tau_x = to_variance = tau_q
-    if learned:
-        curve = prior.Curve(*(getattr(v, f"curve_{name}") for name in prior.Curve._fields))
-        to_tau_x, to_variance = prior.scales(tau_q, curve.onsager, curve.spread)
+    curve = [getattr(v, name) for name in CURVE]
 
     def entries(n: Span) -> list[Total]:
-        strength = tau_q * gamma_gain * sample.gamma.read(n)
+        gamma = gamma_gain * sample.gamma.read(n)
         if learned:
             (power,) = sample.snapshots("N", ("q",), 1, lambda q: [q.read(n).abs2()])
-            level, ratio, shared = (
-                sample.variance.read(n),
-                power / tau_q,
-                Lanes.number(code, "degrees"),
-            )
-            _, shrink, slope = prior.shrinkage(
-                strength, level, ratio, ratio, shared, 1, *curve[:-2]
-            )
+            level, ratio = sample.variance.read(n), power / tau_q
+            entry = (tau_q, gamma, level, ratio, ratio, Lanes.number(code, "degrees"), 1)
+            _, shrink, variance, tau_x = prior.shrinkage(*entry, *curve)
         else:
-            shrink = slope = 1 / (1 + strength)
+            shrink = 1 / (1 + tau_q * gamma)
+            variance = tau_q * shrink
+            tau_x = Total(variance, is_mean=True)  # 10
 
         def snapshot(x: Row, q: Row) -> list[Lanes]:
             old = x.read(n)
@@ -330,12 +322,11 @@ def _shrink(sample: Sample) -> None:
 
         x_power, moved = sample.snapshots("N", ("x", "q"), 2, snapshot)
         sample.gamma.write(n, x_power)
-        sample.variance.write(n, to_variance * slope)
-        return [total(x_power), total(moved), total(slope)]
+        sample.variance.write(n, variance)
+        return [total(x_power), total(moved), total(variance), tau_x]
 
-    v.x_energy, v.moved, slopes = sweep(code["N"], 3, entries)
-    v.error = to_variance * slopes
-    v.tau_x = to_tau_x * slopes / Lanes.count(code["N"]) + v.floor  # 10
+    v.x_energy, v.moved, v.error, tau_x = sweep(code["N"], 4, entries)
+    v.tau_x = tau_x + v.floor
 
 
 def _learn_precisions(sample: Sample) -> None:

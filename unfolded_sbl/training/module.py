@@ -193,7 +193,7 @@ def _clip_gradient_per_signal(_: nn.Module, __: Any, output: Tensor) -> None:
 
     def clip(gradient: Tensor) -> Tensor:
         gradient = gradient.nan_to_num(0, 0, 0)
-        return gradient * (1 / len(gradient) / gradient.norm(dim=(1, 2), keepdim=True)).clamp(max=1)
+        return gradient.renorm(2, 0, 1 / gradient.shape[0])
 
     if output.requires_grad:
         output.register_hook(clip)
