@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 from pretrained import decibels, nmse, oracle, row
-from speed import seconds
+from timing import seconds
 
 import unfolded_sbl as usbl
 from unfolded_sbl.cli import main as command
