@@ -59,11 +59,12 @@ def measure(
         net = usbl.UnfoldedSBL(operator, exact_layers, learn=())
     else:
         net = usbl.UnfoldedSBL.pretrained(operator, 16)
-    times = []
+    # On one thread, CPU time is the same but for what other programs take.
+    clock, times = time.process_time if torch.get_num_threads() == 1 else time.perf_counter, []
     for _ in range(4):
-        start = time.perf_counter()
+        start = clock()
         estimate = net(y)[-len(x) :].clone()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return {
         "seconds": float(np.median(times[1:])),
         "memory": peak_megabytes() - baseline,

@@ -33,6 +33,13 @@ def test_elementary_functions_are_good_to_rounding(dtype):
         assert error.max() < 4 * torch.finfo(dtype).eps
 
 
+def test_a_sum_over_millions_keeps_its_digits():
+    rows = torch.full((1, 1, 4_000_003), 0.1)
+    with fused_formulas():
+        *_, total = mixed(rows, torch.ones(1, 1, 1), torch.ones(()), 3)
+    assert total.item() == pytest.approx(-400_000.3, rel=2e-5)
+
+
 @pytest.mark.parametrize("entries", [1, 8, 11])
 def test_gradients_of_every_kind_of_argument(entries):
     shapes = (3, 1, entries), (3, 1, 1), (entries,)

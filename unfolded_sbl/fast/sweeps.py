@@ -6,6 +6,8 @@ from typing import NamedTuple
 from unfolded_sbl.fast.code import Code, Index
 from unfolded_sbl.fast.lanes import BYTES, FORMATS, Lanes, Total
 
+STRETCH = 2**12  # entries with a sum of their own, or rounding would pile up over millions
+
 
 class Span(NamedTuple):
     """The entries of a row that one vector holds."""
@@ -85,8 +87,13 @@ def sweep(length: Index, count: int, body: Callable[[Span], Sequence[Total] | No
             terms = [term.where(span.mask(term), zero, code.depth) for term in terms]
         return [so_far + term for so_far, term in zip(sums, terms, strict=True)]
 
+    def add_stretch(start: Index, *sums: Lanes) -> list[Lanes]:
+        stop = start + (whole - start).at_most(STRETCH)
+        own = code.loop(start, stop, step, lambda n, *own: add(Span(n), own), [zero] * count)
+        return [so_far + part for so_far, part in zip(sums, own)]
+
     whole, step = length - rest, width(code)
-    sums = code.loop(0, whole, step, lambda n, *sums: add(Span(n), sums), [zero] * count)
+    sums = code.loop(0, whole, STRETCH, add_stretch, [zero] * count)
     sums = code.loop(whole, length, step, lambda n, *sums: add(Span(n, rest), sums), sums)
     return [
         lanes.across() / Lanes.count(length) if is_mean else lanes.across()
