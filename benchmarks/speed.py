@@ -274,10 +274,11 @@ def draw(points: dict[str, tuple[float, float]], ours: set[str], bound: float, p
     for name, point in points.items():
         axes.plot(*point, "o" if name in ours else "s", color="C0" if name in ours else "C1")
         label, offset = (name.split()[1], (-5, 6)) if name in depths else (name, (5, 4))
+        offset = (-14, -13) if name in ("recover", "FISTA, 150 iterations") else offset  # crowded
         axes.annotate(label, point, xytext=offset, textcoords="offset points", fontsize=8)
     axes.axhline(bound, color="black", linestyle=":", label="support oracle")
     axes.set(xscale="log", xlabel="ms per signal", ylabel="NMSE, dB")
-    axes.margins(x=0.2)
+    axes.margins(x=0.2, y=0.1)
     axes.legend(loc="center right")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
