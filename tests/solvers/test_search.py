@@ -10,7 +10,7 @@ import torch
 from unfolded_sbl.batch import Batch
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.problem import Problem
-from unfolded_sbl.solvers.evidence import EMPTY, Model, change_by_swaps, fit, moves
+from unfolded_sbl.solvers.evidence import EMPTY, Model, best_pair, change_by_swaps, fit, moves
 from unfolded_sbl.solvers.ridge import least_squares
 from unfolded_sbl.solvers.support_search import search
 from unfolded_sbl.solvers.walks import Walker
@@ -99,6 +99,20 @@ def test_the_change_by_swaps_is_that_of_fitting_each_again(is_complex, L, known)
     )
     change = change_by_swaps(fitted, moves(model, fitted), torch.tensor(chances)[None])
     np.testing.assert_allclose(change[0], expected)
+
+
+@pytest.mark.parametrize("support", [[], [1], [2, 6]])
+def test_the_best_pair_is_that_of_all_pairs(is_complex, L, known, support):
+    A, y, _, _, model = small(is_complex, L, known)
+    fitted = fit(model, torch.tensor([[*support, EMPTY]]))
+
+    def misfit(pair):
+        part = A[:, [*support, *pair]]
+        covariance = np.eye(M) + part @ part.conj().T / fitted.ridge.item()
+        return np.trace(y.conj().T @ np.linalg.solve(covariance, y)).real
+
+    expected = min(combinations(sorted({*range(N)} - {*support}), 2), key=misfit)
+    assert sorted(best_pair(model, fitted, leaders=N)[0].tolist()) == list(expected)
 
 
 def test_the_walk_finds_the_best_of_all_supports(is_complex, L, known):

@@ -21,7 +21,7 @@ NEGLIGIBLE = 1e-12
 TINY = 1e-30  # keeps logarithms and quotients finite
 ENTRY_MEMORY = 4
 REVIVED = 2  # entries, or groups, in each layer
-REVIVED_AT = 10  # times the level at which they die
+REVIVED_AT = 0.02  # their d
 
 
 class Previous(NamedTuple):
@@ -147,7 +147,7 @@ def apply(state: ExactState, step: Update, prune: float) -> ExactState:
     stays = ~(share < prune) | (total <= 2 * TINY)
     entries, g, notes = state.entries, g * stays, step.notes
     if prune > NEGLIGIBLE and is_concrete(g):
-        revived, their_g = _revive(state, REVIVED_AT * prune)
+        revived, their_g = _revive(state)
         entries, g = torch.cat([entries, revived], -1), torch.cat([g, their_g], -1)
         notes = pad(notes, (0, 0, 0, revived.shape[-1]))
     previous = Previous(state.entries, state.posterior.mean, share.where(alive, 1))
@@ -176,10 +176,10 @@ def _packed(state: ExactState) -> ExactState:
     )
 
 
-def _revive(state: ExactState, d: float) -> tuple[Tensor, Tensor]:
+def _revive(state: ExactState) -> tuple[Tensor, Tensor]:
     """Dead entries and a small g for each, or 0. A sample waits until few of its own are in doubt.
 
-    They come back with about that `d`: g is σ² times a power of two, so its gradient is exact.
+    Their g is σ² times a power of two, so its gradient is exact.
     """
     system, structure, alive = state.system, state.problem.structure, state.g != 0
     (N, K), count = system.atoms.shape[1:], alive.sum((1, 2))
@@ -205,4 +205,4 @@ def _revive(state: ExactState, d: float) -> tuple[Tensor, Tensor]:
             entries[rows] = places[..., :-1]
             own = structure.pool(S).gather(-1, places[..., :-1]) * state.noise[rows]
             gain[rows] = wanted * (-own.log2()).round().exp2()
-    return entries, gain * d * state.noise
+    return entries, gain * REVIVED_AT * state.noise

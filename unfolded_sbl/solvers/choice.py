@@ -18,7 +18,7 @@ from unfolded_sbl.solvers.support_search import Belief
 # One support is the answer from this probability on, or from the second if sources seem to
 # lie between the entries.
 STANDS_OUT, BEYOND_DOUBT = 1 / 3, 0.9
-HEDGING = 0.7  # Σd(1 − d), which is 1/4 for each entry that the layers leave half open
+HEDGING = 0.5  # Σd(1 − d) for each source: what two entries have that the layers leave half open
 VARIANCE_COST = 1.5  # in log evidence, of fitting one more variance; chance gains 0.6
 # A source between two columns leaves about 1 % of its energy unexplained, which shows only if the
 # source is this many times the noise variance.
@@ -39,7 +39,8 @@ def sparse_answer(model: Model, belief: Belief, state: ExactState) -> tuple[Esti
     sizes = [energy(each.x) + each.variance.sum(-1, keepdim=True) for each in (state, mean)]
     heard = (advantage > -size - 2) & (sizes[0] < OUTSIZED * sizes[1]).flatten()
 
-    hedging = (state.posterior.d * state.posterior.undetermined).sum((1, 2)) > HEDGING
+    L = state.problem.snapshots  # several determine both entries of a pair
+    hedging = (state.posterior.d * state.posterior.undetermined).sum((1, 2)) > HEDGING * size / L
     signal = energy(model.system.r) + model.system.outside - model.system.rows * mean.noise_variance
     between = heard & hedging & ((signal / mean.noise_variance).flatten() > GRID_SHOWS * size)
     single = belief.confidence > torch.where(between, BEYOND_DOUBT, STANDS_OUT)

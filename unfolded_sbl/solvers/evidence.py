@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_sbl.posteriors.cholesky import LOADING, column_energy
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.problem import Problem, energy, power
 from unfolded_sbl.solvers import signs
-from unfolded_sbl.tensors import abs2
+from unfolded_sbl.tensors import abs2, dtype_of
 
 EMPTY = -1
 # Below this share of y's energy a misfit is the rounding error of the fit itself.
@@ -45,7 +46,7 @@ class Model(NamedTuple):
         # Supports of one size are equally likely, and size k has the weight 1 / (k + 1).
         k = torch.arange(largest + 1, dtype=torch.float64, device=system.r.device)
         priors = (k + 1).lgamma() + (N - k + 1).lgamma() - math.lgamma(N + 1) - k.log1p()
-        priors = torch.nn.functional.pad(priors, (1, 1), value=-math.inf)
+        priors = pad(priors, (1, 1), value=-math.inf)
         floor = max(EXACT_FIT, (4 * eps) ** 2) * problem.y_energy + problem.floor
         known = None if problem.known_noise is None else problem.known_noise.maximum(floor / M)
         half = problem.snapshots * (1 if system.r.is_complex() else 0.5)
@@ -210,6 +211,34 @@ def moves(model: Model, fit: Fit) -> Moves:
     odds[torch.arange(B)[:, None].expand(B, k)[used], :, fit.support[used]] = -math.inf
     if_added = (matched / remainder + model.noise(fit.misfit)) / remainder
     return Moves(odds, if_added, regression, remainder, match, det)
+
+
+def best_pair(model: Model, fit: Fit, leaders: int) -> Tensor:
+    """The two columns `(B, 2)` that together lower the misfit most.
+
+    One of them is among the `leaders` that do best alone.
+    """
+    whitened = fit.root.mH @ fit.cross
+    remainder = (model.system.energies - column_energy(whitened.clone())).relu_()
+    scale = (remainder + fit.ridge + LOADING).rsqrt()
+    # With remainders of unit norm. The support's own columns get none, and so gain nothing.
+    places = fit.support.where(fit.support != EMPTY, scale.shape[-1])[:, None]
+    scale = pad(scale, (0, 1)).scatter_(-1, places, 0)[..., :-1]
+    match = (model.correlation - fit.x @ fit.cross) * scale
+    first = (power(match) - (scale == 0).double()).topk(leaders).indices
+
+    def of_first(values: Tensor) -> Tensor:
+        return values.gather(-1, first.expand(-1, values.shape[1], -1))
+
+    cosine = model.system.gram(first[:, 0]).baddbmm_(of_first(whitened).mH, whitened, alpha=-1)
+    single = dtype_of(torch.float32, cosine.is_complex())
+    cosine, match = cosine.to(single).mul_(scale.float()), match.to(single)
+    cosine = cosine.mul_(of_first(scale).float().mT)
+    gain = (of_first(match).mT @ match.conj()).mul_(cosine).real.mul_(-2 / match.shape[1])
+    gain = gain.add_(power(match)).add_(power(of_first(match)).mT)
+    gain = gain.div_((1 - abs2(cosine)).clamp_(min=1e-5)).scatter_(-1, first.mT, -math.inf)
+    gain, second = gain.add_(torch.where(scale == 0, -math.inf, 0)).max(-1)
+    return torch.stack([first[:, 0], second], -1)[torch.arange(len(gain)), gain.argmax(1)]
 
 
 def change_by_swaps(fit: Fit, moves: Moves, chances: Tensor) -> Tensor:

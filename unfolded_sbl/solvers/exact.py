@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.batch import Batch
+from unfolded_sbl.layer import CholeskyLayer
 from unfolded_sbl.operators import Dense
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors.mackay import ExactState
@@ -23,7 +24,10 @@ from unfolded_sbl.uncertainty import covering
 
 LAYERS = 16
 LAYERS_BEFORE_A_SEARCH = 8
-ROUGH_LAYERS = 6  # on a long x, where they take most of the time
+# The first layers take most of the time. Before a search, which can mend what they lose, they run
+# in single precision and drop entries sooner.
+HASTE = 3, 0.01  # how many do, and the share at which entries go
+HASTE_IF_LONG = 6, 0.1
 
 
 def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
@@ -34,7 +38,7 @@ def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
         layers = LAYERS_BEFORE_A_SEARCH
         estimate, stage = _searched(tile, problem, guess, max_sources)
     else:  # the search knows neither groups, neighbours nor the signs of joint samples
-        layers, state = LAYERS, _run_layers(problem, LAYERS)
+        layers, state = LAYERS, _careful_layers(problem)
         if max_sources is not None:
             state = at_most(state, max_sources)
         elif problem.snapshots > 1 and structure.layout is None:
@@ -59,8 +63,7 @@ def ridge(tile: Batch) -> Result:
 def _searched(
     tile: Batch, problem: Problem, guess: Tensor | None, max_sources: int | None
 ) -> tuple[Estimate, Tensor]:
-    rough = ROUGH_LAYERS if is_long(problem.transform.shape[1]) else 0
-    state = _run_layers(problem, LAYERS_BEFORE_A_SEARCH, rough)
+    state = _hasty_layers(problem)
     model = Model.of(problem, state.system, torch.finfo(tile.y.dtype).eps, max_sources)
     guesses = [state.probability[:, 0] > 0.5]
     belief = search(model, guesses if guess is None else [*guesses, guess.to(problem.r.device)])
@@ -85,12 +88,22 @@ def _searched(
     return answer, stage.masked_fill(unequal, Stage.EXACT_SBL).masked_fill(is_dense, Stage.RIDGE)
 
 
-def _run_layers(problem: Problem, count: int, rough: int = 0) -> ExactState:
-    layers = shipped("cholesky", problem).layers
+def _careful_layers(problem: Problem) -> ExactState:
+    layers = shipped("cholesky", problem).layers[:LAYERS]
     state = layers[0].start(problem)
-    systems = [state.system.rough()] * rough if rough else []
-    for layer, system in zip(layers, systems + [state.system] * (count - rough)):
-        state = layer(state._replace(system=system), problem)
+    for layer in layers:
+        state = layer(state, problem)
+    return state
+
+
+def _hasty_layers(problem: Problem) -> ExactState:
+    layers = shipped("cholesky", problem).layers[:LAYERS_BEFORE_A_SEARCH]
+    count, prune = HASTE_IF_LONG if is_long(problem.transform.shape[1]) else HASTE
+    state = layers[0].start(problem)
+    system, rough = state.system, state.system.rough()
+    for index, layer in enumerate(layers):
+        hasty = CholeskyLayer(prune, gains=layer.gains, prior=layer.prior)
+        state = hasty(state._replace(system=rough if index < count else system), problem)
     return state
 
 

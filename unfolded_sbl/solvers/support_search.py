@@ -6,19 +6,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_sbl.problem import power
+from unfolded_sbl.problem import energy, power
 from unfolded_sbl.solvers.averages import Estimate, average, distinct
 from unfolded_sbl.solvers.evidence import EMPTY, Model
 from unfolded_sbl.solvers.walks import Walker
 
-AGREEMENT = 2.0  # log evidences this close count as the same answer
 # A wrong peak mostly has entries that stand in for each other, which inflates their variances.
-INFLATION = 2.0
-SURE = 0.75  # the probability from which a peak leaves no doubt
+INFLATION, RUGGED = 2.0, 10.0
+SURE, VERY_SURE = 0.75, 0.9  # the probabilities from which such peaks leave no doubt
+DEEP = 3000  # an entry's power over the noise; below it, short walks cross the valleys
+# The entries that each new start keeps. The surest are seldom wrong.
+FIRST_STARTS = ((0, 1, 2), (0, 1), (0,))
+FURTHER_STARTS = ((), (0, 2), (0, 3), (0, 4), (1,), (0, 1, 3), *FIRST_STARTS)
 SHORT_WALK = 8  # steps, enough to meet the best support's rivals
 # On a long x the walks keep to the columns that are the likeliest to take part.
 POOL = 192
-POOL_PATIENCE = 20
 POOLED_SUPPORT = 32  # the largest that leaves room in the pool
 
 
@@ -40,18 +42,26 @@ def is_long(N: int) -> bool:
 def search(model: Model, guesses: list[Tensor]) -> Belief:
     """From some guesses at the support, each a mask `(B, N)`."""
     walker = Walker(model)
-    peaks = [walker.climb(walker.support_of(guess)) for guess in guesses]
+    for guess in guesses:
+        walker.climb(walker.support_of(guess))
     survey, size = walker.survey(), (walker.best != EMPTY).sum(-1)
     doubt = (survey.inflation > INFLATION) | (survey.log_share < math.log(SURE))
     doubt |= (walker.mask_of(walker.best) != guesses[0]).any(-1)
     pooled = doubt & (size <= POOLED_SUPPORT) & is_long(walker.N)
 
-    _explore(walker, peaks[0], doubt & ~pooled)
+    depth = doubt * (energy(survey.x) / survey.noise).flatten() / size.clamp(min=1)
+    _rebuild(walker, depth > DEEP, FIRST_STARTS)
+    survey = walker.survey()
+    rugged = (depth > 10 * DEEP) & (survey.inflation > RUGGED)
+    rugged &= survey.log_share < math.log(VERY_SURE)
+    _rebuild(walker, rugged, FURTHER_STARTS)
+    patience = (rugged & ~pooled) * 2 * walker.affordable_steps()
+    walker.walk(walker.best, patience.maximum((doubt & ~pooled) * SHORT_WALK))
     belief = _belief(walker, ~pooled)
     if not pooled.any():
         return belief
     rows = pooled.nonzero()[:, 0]
-    again = _search_a_pool(model.select(rows), [p[rows] for p, _ in peaks], survey.unseen[rows])
+    again = _search_a_pool(model.select(rows), walker.best[rows], walker.survey().unseen[rows])
     return _put(belief, rows, again)
 
 
@@ -61,14 +71,12 @@ def _put(old: Any, rows: Tensor, new: Any) -> Any:
     return type(old)(*(_put(ours, rows, theirs) for ours, theirs in zip(old, new)))
 
 
-def _search_a_pool(model: Model, peaks: list[Tensor], unseen: Tensor) -> Belief:
+def _search_a_pool(model: Model, peak: Tensor, unseen: Tensor) -> Belief:
     whole = Walker(model)
-    taken = torch.stack([whole.mask_of(peak) for peak in peaks])
-    promise = torch.stack([whole.promise(peak) for peak in peaks]).amax(0)
-    pool = promise.masked_fill(taken.any(0), math.inf).topk(POOL).indices
+    taken = whole.mask_of(peak)
+    pool = whole.promise(peak).masked_fill(taken, math.inf).topk(POOL).indices
     walker, everyone = Walker(model.narrowed(pool)), taken.new_ones(len(pool))
-    first, *_ = [walker.climb(walker.support_of(mask.gather(1, pool))) for mask in taken]
-    _explore(walker, first, everyone, POOL_PATIENCE)
+    walker.walk(walker.support_of(taken.gather(1, pool)), everyone * SHORT_WALK)
     best, mean, *rest = _belief(walker, everyone)
 
     def widened(estimate: Estimate) -> Estimate:
@@ -84,22 +92,14 @@ def _search_a_pool(model: Model, peaks: list[Tensor], unseen: Tensor) -> Belief:
     return Belief(widened(best), widened(mean), *rest)
 
 
-def _explore(
-    walker: Walker, peak: tuple[Tensor, Tensor], doubt: Tensor, least: int = SHORT_WALK
-) -> None:
-    """Where in `doubt`, climb from nothing too, and walk on for as long as the two peaks differ."""
-    (first, its_evidence), steps = peak, walker.affordable_steps()
-    # Where many supports share the evidence, small differences between two of them mean nothing.
-    margin = AGREEMENT - walker.survey().log_share
-    # From nothing it takes a step for each entry, which a large support cannot afford.
-    apart = doubt & ((walker.best != EMPTY).sum(-1) < 2 * steps)
-    greedy, other = walker.climb(torch.full_like(first, EMPTY), apart)
-
-    apart &= (its_evidence - other).abs() > margin
-    patience = apart * (steps * ((its_evidence - other).abs() / margin / 4).clamp(max=1)).long()
-    (_, its_evidence), (_, other) = (walker.walk(s, patience // 8) for s in (first, greedy))
-    apart &= (its_evidence - other).abs() > margin
-    walker.walk(walker.best, (apart * patience // 2).maximum(doubt * steps.clamp(max=least)))
+def _rebuild(walker: Walker, doubt: Tensor, choices: tuple[tuple[int, ...], ...]) -> None:
+    """Start again from each choice of the best support's entries, which count from the surest."""
+    for choice in choices:
+        size = (walker.best != EMPTY).sum(-1)
+        # It takes a step for each entry that has left, which a large support cannot afford.
+        left = size - len(choice)
+        possible = (left >= 2) & (size > max(choice, default=0)) & (size < walker.N)
+        walker.rebuild(choice, doubt & possible & (left < walker.affordable_steps()))
 
 
 def _belief(walker: Walker, wanted: Tensor) -> Belief:

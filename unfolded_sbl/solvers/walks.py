@@ -12,15 +12,25 @@ from torch.nn.functional import pad, softplus
 from unfolded_sbl.posteriors.cholesky import chunks
 from unfolded_sbl.problem import power
 from unfolded_sbl.solvers.averages import Estimate, Visit, average
-from unfolded_sbl.solvers.evidence import EMPTY, Fit, Model, Moves, change_by_swaps, fit, moves
+from unfolded_sbl.solvers.evidence import (
+    EMPTY,
+    Fit,
+    Model,
+    Moves,
+    best_pair,
+    change_by_swaps,
+    fit,
+    moves,
+)
 
 TIE = 1e-3  # log evidences this close count as equal
 MISPLACED = 1.0  # nothing is added while a swap or a drop gains this much
 # A step weighs about k·N moves. Each walk gets about the same time, so small problems go far.
-WORK = 4e5
+WORK = 2.4e5
 FEWEST_STEPS, MOST_STEPS = 10, 200
 # For how many steps an entry that has left stays out, and one that has entered stays in.
 STAYS_OUT, STAYS_IN = 30, 8
+PAIRS = 2**17  # of columns, that a rebuild tries
 SWAP_RATE = 0.2  # of the sampler: swaps far outnumber the other moves, and teach it less
 TRACE = 1e-3  # of the noise variance: a mean with less power is zero
 NEVER = -60.0  # log odds below this count as zero, which single precision needs
@@ -102,6 +112,23 @@ class Walker:
         self.best[better], self.record[better] = best[better], record[better]
         self._unsurveyed = self._unsurveyed | better
         return best, record
+
+    def rebuild(self, kept: tuple[int, ...], going: Tensor) -> None:
+        """Climb from a few entries of the best support, and the best pair beside them.
+
+        Several entries can stand in for two true ones, of which neither helps alone. `kept` counts
+        from the surest entry.
+        """
+        start, leaders = torch.full_like(self.best, EMPTY), min(PAIRS // self.N + 1, self.N)
+        for rows, k in chunks((self.best != EMPTY).sum(1) * going, self.N * leaders // 8):
+            model, support = self.model.select(rows), self.best[rows, :k]
+            whole = fit(model, support)
+            clarity = (power(whole.x) / whole.spread)[:, 0].nan_to_num(-1)
+            base = support.gather(1, clarity.argsort(descending=True)[:, list(kept)])
+            base = pad(base, (0, int(not kept)), value=EMPTY)
+            pair = best_pair(model, fit(model, base), leaders)
+            start[rows, : len(kept) + 2] = torch.cat([pair, base[:, : len(kept)]], 1)
+        self.climb(start, going)
 
     def sample(self, steps: Tensor) -> Estimate:
         """The posterior by a Markov chain that takes a move at every step, at Barker's rate.
