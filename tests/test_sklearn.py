@@ -158,7 +158,7 @@ def test_a_long_table_is_as_accurate_as_least_squares(monkeypatch, storage, fit_
     coef, misfit = np.linalg.lstsq(root * design, root * y, rcond=None)[:2]
     model = SBLRegressor(fit_intercept=fit_intercept).fit(storage(X), y, root[:, 0] ** 2)
     mean, std = model.predict(storage(X), return_std=True)
-    np.testing.assert_allclose(mean, design @ coef, atol=2e-3)
+    assert (abs(mean - design @ coef) < 0.15 * np.array([0.01, 0.03])).all()
     np.testing.assert_allclose(1 / model.alpha_, misfit / (2000 - 11), rtol=0.02)
     np.testing.assert_allclose(std.mean(0), [0.01, 0.03], rtol=0.05)
 

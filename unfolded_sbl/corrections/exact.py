@@ -84,7 +84,11 @@ class EntryPrior(Controlled):
             torch.full_like(d, float(state.problem.structure.positive)),
         ]
         shared = step.memory.expand(-1, d.shape[-1], -1)
-        inputs = [torch.cat(features, 1).mT, state.notes[..., 3:], shared]
+        inputs = [
+            torch.cat([part.to(self.bias.dtype) for part in features], 1).mT,
+            state.notes[..., 3:],
+            shared,
+        ]
         size = len(d) if torch.is_grad_enabled() else CACHED_ENTRIES // d.shape[-1]
         chunks = zip(*(part.split(max(size, 1)) for part in inputs))
         outputs = torch.cat([self.outputs(list(chunk)) for chunk in chunks])

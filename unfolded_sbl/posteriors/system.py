@@ -9,7 +9,6 @@ from unfolded_sbl.operators.dense import DenseTransform
 from unfolded_sbl.problem import Problem, energy
 from unfolded_sbl.tensors import abs2, dtype_of, in_double, is_concrete
 
-FAINT_ROW = 1e-2  # of the mean eigenvalue
 GRAM_ENTRIES = 2**25  # the most of ΦᴴΦ that is kept; only the rows in use take memory
 
 
@@ -56,11 +55,11 @@ class System(NamedTuple):
         """With only each sample's `entries (B, n)`."""
         return self._on(self.columns(entries), self.r, self.outside, self.rows)
 
-    def rough(self) -> "System":
-        """In single precision, with only the rows that count while much of y passes for noise."""
+    def rough(self, faint: float) -> "System":
+        """In single precision, without the rows below `faint` times the typical eigenvalue."""
         spectrum = abs2(self.atoms).sum(1)
         typical = (spectrum.sum(-1, keepdim=True) - spectrum.amax(-1, keepdim=True)) / self.rows
-        kept = (spectrum >= FAINT_ROW * typical).any(0) | (len(self.atoms) > 1)
+        kept = (spectrum >= faint * typical).any(0) | (len(self.atoms) > 1)
         single = dtype_of(torch.float32, self.r.is_complex())
         atoms, r = (part[..., kept].to(single).contiguous() for part in (self.atoms, self.r))
         return self._on(atoms, r, self.outside + energy(self.r[..., ~kept]), self.rows)

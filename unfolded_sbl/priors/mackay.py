@@ -146,7 +146,7 @@ def apply(state: ExactState, step: Update, prune: float) -> ExactState:
     share = d / (total / alive.sum(-1, keepdim=True)).maximum(decided.detach())
     stays = ~(share < prune) | (total <= 2 * TINY)
     entries, g, notes = state.entries, g * stays, step.notes
-    if prune > NEGLIGIBLE and is_concrete(g):
+    if NEGLIGIBLE < prune <= REVIVED_AT and is_concrete(g):  # beyond, they would die again
         revived, their_g = _revive(state)
         entries, g = torch.cat([entries, revived], -1), torch.cat([g, their_g], -1)
         notes = pad(notes, (0, 0, 0, revived.shape[-1]))

@@ -16,7 +16,7 @@ RADII = ((2, 5), (1, 3))  # of the neighbours and of a ring around them, on one 
 ALIKE, ALIKE_FURTHER_OUT = (0.05, 0.2), (0.25, 0.45)
 NEIGHBOURS_WEIGHT = 2  # of all of them together, beside the entry's own
 ZEROS = 0.2  # the share of exact zeros among the pooled entries, if there are any
-HOLLOW = 6  # the log odds of that, at which pooling half gives way
+HOLLOW = 4  # the log odds of that, at which pooling half gives way
 
 
 def pooled(state: ExactState, layout: Layout, learned: Update) -> Update:

@@ -25,9 +25,11 @@ from unfolded_sbl.uncertainty import covering
 LAYERS = 16
 LAYERS_BEFORE_A_SEARCH = 8
 # The first layers take most of the time. Before a search, which can mend what they lose, they run
-# in single precision and drop entries sooner.
-HASTE = 3, 0.01  # how many do, and the share at which entries go
-HASTE_IF_LONG = 6, 0.1
+# in single precision and drop entries sooner, most of all on a long x.
+SINGLE_LAYERS = 6
+HASTY_PRUNE, HASTY_PRUNE_IF_LONG = 0.01, 0.1
+# While much of y passes for noise, the rows of Φ below this share of the typical one do not count.
+FAINT_ROW, NOISY_LAYERS = 1e-2, 3
 
 
 def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
@@ -98,12 +100,13 @@ def _careful_layers(problem: Problem) -> ExactState:
 
 def _hasty_layers(problem: Problem) -> ExactState:
     layers = shipped("cholesky", problem).layers[:LAYERS_BEFORE_A_SEARCH]
-    count, prune = HASTE_IF_LONG if is_long(problem.transform.shape[1]) else HASTE
+    prune = HASTY_PRUNE_IF_LONG if is_long(problem.transform.shape[1]) else HASTY_PRUNE
     state = layers[0].start(problem)
-    system, rough = state.system, state.system.rough()
+    system = state.system
+    changes = {0: system.rough(FAINT_ROW), NOISY_LAYERS: system.rough(0), SINGLE_LAYERS: system}
     for index, layer in enumerate(layers):
-        hasty = CholeskyLayer(prune, gains=layer.gains, prior=layer.prior)
-        state = hasty(state._replace(system=rough if index < count else system), problem)
+        state = state._replace(system=changes.get(index, state.system))
+        state = CholeskyLayer(prune, gains=layer.gains, prior=layer.prior)(state, problem)
     return state
 
 

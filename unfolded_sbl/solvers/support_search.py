@@ -16,8 +16,8 @@ INFLATION, RUGGED = 2.0, 10.0
 SURE, VERY_SURE = 0.75, 0.9  # the probabilities from which such peaks leave no doubt
 DEEP = 3000  # an entry's power over the noise; below it, short walks cross the valleys
 # The entries that each new start keeps. The surest are seldom wrong.
-FIRST_STARTS = ((0, 1, 2), (0, 1), (0,))
-FURTHER_STARTS = ((), (0, 2), (0, 3), (0, 4), (1,), (0, 1, 3), *FIRST_STARTS)
+FIRST_STARTS = ((0, 1, 2), (0, 1), (0, 1, 3), (0, 2, 3))
+FURTHER_STARTS = ((0,), (), (0, 2), (0, 3), (0, 4), (1,), *FIRST_STARTS, (0,))
 SHORT_WALK = 8  # steps, enough to meet the best support's rivals
 # On a long x the walks keep to the columns that are the likeliest to take part.
 POOL = 192
@@ -50,7 +50,8 @@ def search(model: Model, guesses: list[Tensor]) -> Belief:
     pooled = doubt & (size <= POOLED_SUPPORT) & is_long(walker.N)
 
     depth = doubt * (energy(survey.x) / survey.noise).flatten() / size.clamp(min=1)
-    _rebuild(walker, depth > DEEP, FIRST_STARTS)
+    shaky = (survey.log_share < math.log(SURE)) | (survey.inflation > RUGGED)
+    _rebuild(walker, shaky & (depth > DEEP), FIRST_STARTS)
     survey = walker.survey()
     rugged = (depth > 10 * DEEP) & (survey.inflation > RUGGED)
     rugged &= survey.log_share < math.log(VERY_SURE)

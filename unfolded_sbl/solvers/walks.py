@@ -199,7 +199,7 @@ class Walker:
 
     def affordable_steps(self) -> Tensor:
         k = (self.best != EMPTY).sum(1) + 1
-        work = (self.N * k + k**3 / 2) * (2 if self.model.correlation.is_complex() else 1)
+        work = (self.N * k + k**3 / 2) * (4 if self.model.correlation.is_complex() else 1)
         return (WORK / work).clamp(FEWEST_STEPS, MOST_STEPS).long()
 
     def support_of(self, mask: Tensor) -> Tensor:
