@@ -23,15 +23,17 @@ VARIANCE_COST = 1.5  # in log evidence, of fitting one more variance; chance gai
 # A source between two columns leaves about 1 % of its energy unexplained, which shows only if the
 # source is this many times the noise variance.
 GRID_SHOWS = 200
-FAINT = 0.3  # of the noise variance: an entry with less prior variance would only fit noise
+FAINT = 0.03  # of the noise variance: an entry with less prior variance would only fit noise
 OUTSIZED = 10  # times the energy that the search finds in x
 REFUTED = 2  # times the misfit that a known noise level explains
 DECISIVE = 5.0  # log odds
 FALSE_ALARMS = 0.005  # of the F-test against least squares
 
 
-def sparse_answer(model: Model, belief: Belief, state: ExactState) -> tuple[Estimate, Tensor]:
-    """From the search's `belief` and the layers' `state`, and its stage."""
+def sparse_answer(
+    model: Model, belief: Belief, state: ExactState
+) -> tuple[Estimate, Tensor, Tensor]:
+    """From the search's `belief` and the layers' `state`, its stage, and where it blends the two."""
     # The layers have a say if they explain y about as well as the best support does. On a matrix
     # unlike any that they have seen they can do so by fitting noise, with a huge x.
     size, mean = (belief.best.x[:, 0] != 0).sum(-1), belief.mean
@@ -45,9 +47,9 @@ def sparse_answer(model: Model, belief: Belief, state: ExactState) -> tuple[Esti
     between = heard & hedging & ((signal / mean.noise_variance).flatten() > GRID_SHOWS * size)
     single = belief.confidence > torch.where(between, BEYOND_DOUBT, STANDS_OUT)
     answer = belief.best.where(single, mean)
-    if not state.problem.structure.positive and (blended := between & ~single).any():
+    if (blended := between & ~single & (not state.problem.structure.positive)).any():
         answer = _blend(state, mean, blended).where(blended, answer)
-    return answer, torch.where(single, Stage.SUPPORT_SEARCH, Stage.AVERAGE)
+    return answer, torch.where(single, Stage.SUPPORT_SEARCH, Stage.AVERAGE), blended
 
 
 def odds_of_own_variances(model: Model, belief: Belief, state: ExactState) -> Tensor:

@@ -72,11 +72,11 @@ def _searched(
     if max_sources is not None:
         return belief.best, torch.full_like(belief.record, Stage.SUPPORT_SEARCH).long()
 
-    estimate, stage = choice.sparse_answer(model, belief, state)
+    estimate, stage, blended = choice.sparse_answer(model, belief, state)
     # The search gives all entries one variance, which a wide range of sizes refutes.
     own = proven(state) if problem.snapshots > 1 else likely(state)
     odds = choice.odds_of_own_variances(model, belief, own)
-    if (unequal := odds > choice.DECISIVE).any():
+    if (unequal := (odds > choice.DECISIVE) & ~blended).any():
         estimate = choice.with_rival(_estimate_of(own), estimate, -odds).where(unequal, estimate)
     evidence = (belief.log_evidence + odds * unequal).maximum(choice.heavy_tailed(model, state))
     # The layers' evidence cannot speak for an answer that the known noise level refutes.

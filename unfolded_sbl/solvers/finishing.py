@@ -14,6 +14,7 @@ PLAIN_STEPS = 12
 PRUNE = 0.01
 # The noise level rises by this factor a step, for at most this many, until few sources remain.
 NOISE_STEP, NOISE_STEPS = 1.15, 40
+MINOR = 0.1  # of the energy that the sources explain
 PROJECTION_STEPS = 200
 
 
@@ -58,7 +59,12 @@ def at_most(state: ExactState, count: int) -> ExactState:
         problem = given._replace(known_noise=noise)
         state = CholeskyLayer(PRUNE)(state._replace(problem=problem), problem)
     stays = given.structure.strongest(state.posterior.d, count, state.entries)
-    return mackay.keeping(state._replace(problem=given), stays)
+    state = mackay.keeping(state._replace(problem=given), stays)
+    # A source that the data determine hardly better than those left out explains next to nothing,
+    # yet on a faint column it makes a large x. It goes too, unless the sources are all alike.
+    size, marginal = power(state.posterior.mean), state.pool(state.posterior.d) < 2 * UNLIKELY
+    minor = (size * marginal).sum(-1, keepdim=True) < MINOR * size.sum(-1, keepdim=True)
+    return mackay.keeping(state, ~(marginal & minor))
 
 
 def non_negative(state: ExactState) -> ExactState:
