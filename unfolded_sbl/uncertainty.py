@@ -14,6 +14,9 @@ RIVAL_WEIGHT = 0.03
 # An x that happens to lie across A's strongest direction may have this many times the power of one
 # that is just large enough for y.
 UNSEEN_SIZE = 10
+MIXTURE_STEPS = 3
+FAINTEST = 9  # the non-zeros' power over the noise's; much fainter ones would only fit its tail
+OVERFIT = 0.25  # log odds: a density that is fitted to the same entries comes out too high
 CROWDED = 0.9  # of the rows, and of the entries
 WEAKEST = 3  # the directions of y whose mean power bounds the noise
 
@@ -88,14 +91,22 @@ def probability(problem: Problem, state: Any) -> Tensor:
     """That each entry is non-zero, `(B, 1, N)`."""
     if not isinstance(state, State):
         return state.probability
-    # The posterior mean is q times the probability and the slab's own shrinkage. That gives the
-    # share of non-zeros and their size, and Bayes' rule for a spike and a Gaussian slab the rest.
+    # q is taken for a mixture: noise alone, or noise and a Gaussian non-zero. The layers' shrinkage
+    # gives a first guess at which is which, and a few EM steps fit the mixture to this sample.
     structure, tiny = problem.structure, torch.finfo(state.tau_q.dtype).tiny
     ratio, kept = power(state.q) / state.tau_q, power(state.x) / state.tau_q
-    share = (kept / (ratio + tiny)).sqrt_().clamp_(max=1)
-    count = share.sum(-1, keepdim=True) + tiny
-    gain = ((share * ratio).sum(-1, keepdim=True) / count).clamp(min=2)  # (slab + τq) / τq
-    density = (count / (1 - 1 / gain) / share.shape[-1]).clamp(1e-7, 1 - 1e-3)
+    chance = (kept / (ratio + tiny)).sqrt_().clamp_(max=1)
+    ratio, N = structure.pool(ratio), ratio.shape[-1]
     half = problem.snapshots * structure.group_size * (1 if state.x.is_complex() else 0.5)
-    log_odds = half * (structure.pool(ratio) * (1 - 1 / gain) - gain.log()) + density.logit()
-    return log_odds.sigmoid_().nan_to_num_(0.5)
+    null = torch.ones_like(state.tau_q)  # the power of that noise, over τq
+    for step in range(MIXTURE_STEPS + 1):
+        count, others = chance.sum(-1, keepdim=True) + tiny, 1 - chance
+        if step:
+            null = (others * ratio).sum(-1, keepdim=True) / (others.sum(-1, keepdim=True) + tiny)
+            null = null.clamp(0.5, 2)
+        slab = (chance * ratio).sum(-1, keepdim=True) / count
+        slab = slab.maximum(null * (1 + FAINTEST / max(half, 1) ** 0.5))
+        prior = (count / N).clamp(1e-7, 1 - 1e-3).logit() - (step == MIXTURE_STEPS) * OVERFIT
+        log_odds = (prior - half * (slab / null).log()).addcmul(ratio, half * (1 / null - 1 / slab))
+        chance = log_odds.sigmoid_()
+    return chance.nan_to_num_(0.5)

@@ -33,7 +33,7 @@ FALSE_ALARMS = 0.005  # of the F-test against least squares
 def sparse_answer(
     model: Model, belief: Belief, state: ExactState
 ) -> tuple[Estimate, Tensor, Tensor]:
-    """From the search's `belief` and the layers' `state`, its stage, and where it blends the two."""
+    """From the search's `belief` and the layers' `state`; its stage, and where it blends them."""
     # The layers have a say if they explain y about as well as the best support does. On a matrix
     # unlike any that they have seen they can do so by fitting noise, with a huge x.
     size, mean = (belief.best.x[:, 0] != 0).sum(-1), belief.mean
