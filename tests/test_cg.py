@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 import torch
 from torch import nn
 
@@ -10,9 +11,11 @@ import unfolded_sbl as usbl
 from tests.problems import EVERYTHING, nmse_db, perturbed, relative_error
 from unfolded_sbl.batch import Batch
 from unfolded_sbl.operators import Function, PartialFourier, Wavelet
+from unfolded_sbl.operators.function import from_linear_operator
 from unfolded_sbl.posteriors import cg, products
 from unfolded_sbl.priors import local
 from unfolded_sbl.solvers import matrix_free
+from unfolded_sbl.synthetic import make_matrix
 from unfolded_sbl.training.matrix_free import pretrain
 
 
@@ -31,14 +34,16 @@ def solve(A, y, progress=False, **settings):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_enough_steps_give_the_exact_posterior(dtype):
+def test_enough_steps_give_the_exact_posterior(dtype, monkeypatch):
+    monkeypatch.setattr(cg, "MOST_STEPS", 150)
+    monkeypatch.setattr(cg, "TOLERANCE", 0)
     torch.manual_seed(0)
     A, y = torch.randn(300, 600, dtype=dtype), torch.randn(300, dtype=dtype)
     problem = products.pose(Batch.of(A, y))
     g, noise = torch.randn(1, 1, 600, dtype=torch.float64).mul(2).exp(), torch.tensor([[[0.1]]])
     guess = local.start(problem).guess
     for _ in range(4):
-        q, tau_q, d, _ = cg.posterior(problem, g, noise.double(), guess, steps=150)
+        q, tau_q, d, *_ = cg.posterior(problem, g, noise.double(), guess)
         guess = cg.Guess(q, tau_q, d)
 
     A, g = A / A.norm(dim=0), g.flatten()
@@ -166,15 +171,76 @@ def test_pretraining_moves_every_weight(tmp_path, monkeypatch):
     assert all(parameter.any() for parameter in net.layers.parameters())
 
 
-def test_it_is_near_the_cholesky_layers_on_compressible_signals():
+@pytest.mark.parametrize("family", [("iid",), ("ill_conditioned", 100), ("nonzero_mean", 10)])
+def test_it_is_near_the_cholesky_layers_on_compressible_signals(family):
     rng = np.random.default_rng(0)
-    A = rng.normal(size=(120, 300))
+    A = make_matrix(rng, family[0], (120, 300), *family[1:]).numpy()
     x = rng.normal(size=(8, 300)) * rng.permutation(np.arange(1, 301.0)) ** -1.2
-    y = x @ A.T + 0.01 * rng.normal(size=(8, 120))
+    y = x @ A.T + 0.01 * A.std() * rng.normal(size=(8, 120))
     ours, exact = (
         usbl.UnfoldedSBL.pretrained(A, posterior=name).infer(y).x for name in ("cg", "cholesky")
     )
     assert nmse_db(ours, x) < nmse_db(exact, x) + 1
+
+
+@pytest.mark.parametrize("condition", [3, 100, 10_000])
+def test_a_dense_x_is_as_good_as_least_squares_or_not_vouched_for(condition):
+    rng = np.random.default_rng(0)
+    A, x = make_matrix(rng, "ill_conditioned", (400, 200), condition).numpy(), rng.normal(size=200)
+    y = A @ x + 1e-3 / condition * (A @ x).std() * rng.normal(size=400)
+    result = solve(A, y)
+    is_good = nmse_db(result.x, x) < nmse_db(np.linalg.lstsq(A, y)[0], x) + 2
+    assert is_good == (result.status == usbl.Status.CONVERGED)
+    assert is_good or condition > 100
+
+
+def test_columns_of_unknown_and_unequal_norms_are_measured():
+    A, _, _ = sparse_problem()
+    rng = np.random.default_rng(1)
+    A = A * np.exp(rng.normal(size=2000))
+    x = rng.normal(size=2000) * (rng.random(2000) < 0.025)
+    y = A @ x + 0.01 * rng.normal(size=500)
+    hidden = solve(from_linear_operator(scipy.sparse.linalg.aslinearoperator(A)), y)
+    known = solve(A, y)
+    assert hidden.status == usbl.Status.CONVERGED
+    assert hidden.iterations < 2 * known.iterations
+    assert nmse_db(hidden.x, x) < nmse_db(known.x, x) + 1
+
+
+def test_only_an_outlying_singular_value_is_turned_down():
+    A = torch.randn(60, 90, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    for given, is_kept in ((A, True), (torch.linalg.qr(A.T).Q.T, True), (A + 100, False)):
+        seen = products.pose(Batch.of(given, given[:, 0])).transform
+        matrix = seen.forward(torch.eye(90, dtype=A.dtype)).T
+        assert torch.linalg.cond(matrix) < 20
+        assert torch.allclose(matrix.norm(dim=0), torch.ones(90, dtype=A.dtype))
+        assert torch.allclose(matrix * seen.column_norms, given) == is_kept
+
+
+def test_each_sample_may_have_its_own_matrix():
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(2, 60, 120)), rng.normal(size=(2, 120)) * (rng.random((2, 120)) < 0.05)
+    y = np.einsum("bmn,bn->bm", A, x) + [[0.1], [1e-3]] * rng.normal(size=(2, 60))
+    assert relative_error(solve(A, y).x[1], solve(A[1], y[1]).x) < 1e-4
+
+
+def test_a_real_image_is_noticed_and_a_faint_imaginary_part_is_kept():
+    data = pytest.importorskip("pywt.data")
+    image, rng = data.aero().reshape(32, 16, 32, 16).mean((1, 3)), np.random.default_rng(0)
+    lines = (rng.random(32) < 0.5) | (abs(np.fft.fftfreq(32)) < 0.1)
+    basis = Wavelet((32, 32))
+    A = PartialFourier((32, 32), np.repeat(lines, 32)) @ basis
+    spot = np.zeros((32, 32))
+    spot[9, 20] = 100
+    images = np.stack([image, image * np.exp(0.1j * np.linspace(-1, 1, 32)), image + 1j * spot])
+    y = A(basis.adjoint(images.reshape(3, -1))).numpy()
+    y = y + rng.normal(size=y.shape) + 1j * rng.normal(size=y.shape)
+    result = solve(A, y)
+    assert result.x.imag.any(-1).tolist() == [False, True, True]
+    told = Batch.of(A, y[0]).knowing(usbl.structure.Structure(), real=True)
+    told = told.solve(lambda tile: matrix_free.solve(tile, False))
+    assert relative_error(result.x[0].real, told.x) < 1e-4
+    assert result.noise_variance[0] == pytest.approx(told.noise_variance, rel=1e-3)
 
 
 def test_nearly_parallel_columns_are_not_vouched_for(monkeypatch):

@@ -65,7 +65,7 @@ def iterate_until(
             iterations[done] = count
             for target, field in zip(final, state):  # type: ignore[call-overload]
                 target[done] = field[~going]
-            state, problem, running = _keep(state, going), _keep(problem, going), running[going]
+            state, problem, running = keep(state, going), keep(problem, going), running[going]
     return final, iterations
 
 
@@ -79,7 +79,7 @@ def status_of(change: Tensor, tol: float = TOLERANCE) -> Tensor:
     return status.masked_fill(~change.isfinite(), Status.DIVERGED)
 
 
-def _keep(fields: P, rows: Tensor) -> P:
+def keep(fields: P, rows: Tensor) -> P:
     kept = _map(fields, lambda field: field[rows])
     own = (f.select(rows) if isinstance(f, DenseTransform) else f for f in kept)  # type: ignore[attr-defined]
     return type(fields)(*own)

@@ -1,7 +1,8 @@
 """MRI and seismic data, through operators that are never written out.
 
 The peers get the penalty that scores best on the very data that are reported, and their time is
-that of one run, up to the iteration that comes within 0.1 dB of its best.
+that of one run, up to the iteration that comes within 0.1 dB of its best. "Twice as long" is
+the layer that `recover` repeats, run for twice as many layers as it took.
 """
 
 import gzip
@@ -66,6 +67,18 @@ def fista(A: Any, y: np.ndarray, score: Score, penalty: float) -> tuple[float, f
     return best_run(run, score, penalty * np.sqrt(np.mean(abs(y) ** 2)))
 
 
+def recovered(A: Any, y: np.ndarray, score: Score) -> dict[str, tuple[float, float]]:
+    """The score and the seconds of `recover`, and of a run that is twice as long."""
+    result, seconds = timed(usbl.recover, A, y)
+    layers, real = 2 * int(result.iterations), not result.x.imag.any()
+    network = usbl.UnfoldedSBL.pretrained(A, layers, posterior="cg", real=real)
+    longer, more_seconds = timed(network.infer, y)
+    return {
+        "`recover`": (score(result.x), seconds),
+        "`recover`, twice as long": (score(longer.x), more_seconds),
+    }
+
+
 def decibels(signal: np.ndarray, estimate: np.ndarray) -> float:
     return float(20 * np.log10(np.linalg.norm(signal) / np.linalg.norm(estimate - signal)))
 
@@ -97,7 +110,7 @@ def slice_rows(seed: int) -> Iterator[Row]:
     import pywt
 
     with gzip.open(cbook.get_sample_data("s1045.ima.gz", asfileobj=False)) as file:
-        image = np.frombuffer(file.read(), ">u2").reshape(256, 256).astype(float)
+        image = real = np.frombuffer(file.read(), ">u2").reshape(256, 256).astype(float)
     basis = Wavelet(image.shape, WAVELET, LEVELS)
     _, *places = pywt.ravel_coeffs(pywt.wavedec2(image, WAVELET, "periodization", LEVELS))
 
@@ -105,7 +118,7 @@ def slice_rows(seed: int) -> Iterator[Row]:
         return pywt.waverec2(pywt.unravel_coeffs(x, *places, "wavedec2"), WAVELET, "periodization")
 
     def psnr(estimate: np.ndarray) -> float:
-        return float(10 * np.log10(image.max() ** 2 / np.mean(abs(estimate - image) ** 2)))
+        return float(10 * np.log10(real.max() ** 2 / np.mean(abs(estimate - image) ** 2)))
 
     def score(x: np.ndarray) -> float:
         return psnr(synthesise(x))
@@ -122,15 +135,21 @@ def slice_rows(seed: int) -> Iterator[Row]:
         bands = pywt.wavedec2(zero_filled(mask, y), WAVELET, "periodization", LEVELS)
         return pywt.ravel_coeffs(bands)[0]
 
-    for kind, mask in masks(np.random.default_rng(seed), len(image)).items():
+    # The slice is real, which `recover` notices. A scanner's images have a smooth phase.
+    u, kinds = np.linspace(-1, 1, len(real)), masks(np.random.default_rng(seed), len(real))
+    cases = [(kind, mask, real) for kind, mask in kinds.items()]
+    phased = real * np.exp(1j * (u**2 + 1.5 * u[:, None]))
+    cases += [(f"{kind}, with a phase", mask, phased) for kind, mask in kinds.items()]
+    for kind, mask, image in cases:
         y, name = scipy.fft.fft2(image, norm="ortho")[mask], f"MRI slice, {kind} (PSNR)"
         yield Row(name, "zero-filled", f"{psnr(zero_filled(mask, y)):.1f} dB", None)
         maps = (partial(each, mask) for each in (forward, adjoint))
         peer = pylops.FunctionOperator(*maps, len(y), image.size, dtype=complex)
         best, seconds = fista(peer, y, score, 4e-3)
         yield Row(name, "pylops's FISTA, best penalty", f"{best:.1f} dB", seconds)
-        result, seconds = timed(usbl.recover, PartialFourier(image.shape, mask) @ basis, y)
-        yield Row(name, "`recover`", f"{score(result.x):.1f} dB", seconds)
+        A = PartialFourier(image.shape, mask) @ basis
+        for method, (reached, seconds) in recovered(A, y, score).items():
+            yield Row(name, method, f"{reached:.2f} dB", seconds)
 
 
 def coil_rows(path: Path, seed: int) -> Iterator[Row]:
@@ -178,11 +197,10 @@ def coil_rows(path: Path, seed: int) -> Iterator[Row]:
         return (maps.conj() * scipy.fft.ifft2(spectra, norm="ortho")).sum(0).ravel()
 
     in_numpy = as_operator(LinearOperator(in_torch.shape, matvec, rmatvec, dtype=y.dtype))
-    for method, A in {"`Function`": in_torch, "a `LinearOperator`": in_numpy}.items():
-        result, seconds = timed(usbl.recover, A @ basis, y)
-        yield Row(
-            name, f"`recover` on {method}", f"{-score(basis(result.x).numpy()):.1f} dB", seconds
-        )
+    for form, A in {"`Function`": in_torch, "a `LinearOperator`": in_numpy}.items():
+        answers = recovered(A @ basis, y, lambda x: score(basis(x).numpy()))
+        for method, (reached, seconds) in answers.items():
+            yield Row(name, f"{method}, on {form}", f"{-reached:.2f} dB", seconds)
 
 
 def seismic_rows(path: Path, seed: int) -> Iterator[Row]:
@@ -192,7 +210,7 @@ def seismic_rows(path: Path, seed: int) -> Iterator[Row]:
     answers = [_interpolations(window, np.sort(rng.permutation(60)[:30])) for window in windows]
     for method in answers[0]:
         snr, seconds = np.mean([each[method] for each in answers], 0)
-        yield Row("seismic gather (SNR, missing traces)", method, f"{snr:.1f} dB", seconds)
+        yield Row("seismic gather (SNR, missing traces)", method, f"{snr:.2f} dB", seconds)
 
 
 def _interpolations(traces: np.ndarray, kept: np.ndarray) -> dict[str, tuple[float, float]]:
@@ -214,9 +232,8 @@ def _interpolations(traces: np.ndarray, kept: np.ndarray) -> dict[str, tuple[flo
     fourier = pylops.signalprocessing.FFT2D(grid, engine="scipy")
     peer = pylops.Restriction(grid, kept, axis=0, dtype=complex) @ fourier
     linear, linear_seconds = timed(between)
-    result, seconds = timed(usbl.recover, PartialFourier(grid, mask), y)
     return {
         "linear interpolation": (decibels(traces[missing], linear), linear_seconds),
         "pylops's FISTA, best penalty": fista(peer, y + 0j, score, 0.06),
-        "`recover`": (score(result.x), seconds),
+        **recovered(PartialFourier(grid, mask), y, score),
     }

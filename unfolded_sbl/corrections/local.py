@@ -24,7 +24,7 @@ class LocalGains(Controlled):
     """For each sample: σ², the pace of g, the next guess, and notes that `LocalPrior` reads."""
 
     WIDTH = 32
-    INPUTS = 17 + MEMORY
+    INPUTS = 18 + MEMORY
     LIMITS = (4, 8, 1, 0.7, 1) + (2,) * MEMORY
     CHOICES = ("noise", "noise_variance", "pace", "momentum", "growth", "memory")
     SLOPES = (0.5, 1, 0.3, 0.35, 0.5) + (0.5,) * MEMORY
@@ -35,7 +35,8 @@ class LocalGains(Controlled):
         def mean(values: Tensor) -> Tensor:
             return values.mean(-1, keepdim=True)
 
-        (q, tau_q, d, misfit), (M, N) = seen.measured, problem.transform.shape
+        q, tau_q, d, misfit, typical, stiffness, *_ = seen.measured
+        M, N = problem.transform.shape
         share = mean(d) + 1e-6
         moved = mean(power(q[:, :-1] - state.q[:, :-1]) * d * d) / mean(d * tau_q)
         constants = (
@@ -45,17 +46,18 @@ class LocalGains(Controlled):
         )
         statistics = [
             2 * misfit.log(),
-            (seen.typical / state.noise).log() - 1.5,
+            (typical / state.noise).log() - 1.5,
+            stiffness.log() - 1.5,
             share.log() / 2 + 1,
             3 * share * N / M - 1,
             3 * mean(d * d) / share - 1.5,
             2 * mean(seen.level) - 2,
             mean(d * seen.level) / share / 2 - 1,
             6 * mean(1 / (1 + seen.ratio)) - 3,
-            2 * (mean(seen.size / state.g) / share + 1e-3).log(),
+            2 * (mean(seen.own[:, :1] / state.g) / share + 1e-3).log(),
             (moved + 1e-4).log() / 2 + 1,
             2 * seen.alike - 1,
-            mean(tau_q.log()) - seen.typical.log(),
+            mean(tau_q.log()) - typical.log(),
             (mean(power(q[:, -1:]) / tau_q) + 1e-3).log(),
             (state.depth.clamp(max=40) + 2).log() - 2.5,
             d.new_tensor(constants).expand(len(d), 1, -1),
@@ -68,35 +70,35 @@ class LocalGains(Controlled):
 class LocalPrior(Controlled):
     """For each entry: the weights in its new g, and gains on what is reported."""
 
-    WIDTH = 32
+    WIDTH = 20
     SHARED = 2 + MEMORY  # the inputs that all entries of a sample share come first
-    INPUTS = SHARED + 6 + 8  # then the entry's own, then its neighbours'
-    LIMITS = (7,) * 7
+    INPUTS = SHARED + 6 + 10  # then the entry's own, then its neighbours'
+    LIMITS = (7,) * 8
 
     def forward(
         self, state: LocalState, problem: Problem, seen: Evidence, choice: Choice
     ) -> Choice:
         count = degrees(problem) * problem.structure.group_size
-        tau_q, d, own = seen.measured.tau_q, seen.d, self.bias.dtype
-        ratio, level, alike = seen.ratio.to(own), seen.level.to(own), seen.alike.to(own)
+        tau_q, typical, own = seen.measured.tau_q, seen.measured.typical, self.bias.dtype
+        d, ratio, alike = seen.own[:, 1:2], seen.ratio, seen.alike
         features = [
-            level / 2 - 0.5,
+            seen.level / 2 - 0.5,
             2 * ((ratio - 1) * (math.sqrt(count) / 6)).tanh(),
             (state.g / tau_q).log() / 3,
-            (tau_q / seen.typical).log().expand_as(d) / 2,
+            (tau_q / typical).log().expand_as(d) / 2,
             4 * d - 1,
-            (seen.ratio * tau_q / (state.g + tau_q) + 0.02).log() / 2,  # MacKay's factor
+            (ratio * tau_q / (state.g + tau_q) + 0.02).log() / 2,  # MacKay's factor
         ]
         if seen.layout is not None:
-            near_g = (seen.near_size + 1e-3 * seen.typical) / (seen.near_d + 1e-3)
-            near_factor = seen.near_size / (seen.near_d * state.g + torch.finfo(d.dtype).tiny)
-            features += [
-                alike * (near_g / tau_q).log() / 3,
-                alike * (near_factor + 0.02).log() / 2,
-                *_neighbourhood(seen.layout, level, seen.near_level.to(own), ratio, alike),
-            ]
-        shared = [choice.memory.to(own), 2 * alike - 1, 0 * alike + 2 / math.sqrt(count) - 1]
-        outputs = self._by_entry(torch.cat(shared, -1), [part.to(own) for part in features])
+            for box in (seen.near, seen.far):
+                size, share, level = box.split(1, 1)
+                g = (size + 1e-3 * typical) / (share + 1e-3)
+                factor = size / (share * state.g + torch.finfo(d.dtype).tiny)
+                features += [alike / 3 * (g / tau_q).log(), alike / 2 * (factor + 0.02).log()]
+                features.append(alike * level)
+            features += _neighbourhood(seen.layout, seen)
+        shared = [choice.memory, 2 * alike - 1, 0 * alike + 2 / math.sqrt(count) - 1]
+        outputs = self._by_entry(torch.cat(shared, -1).to(own), [part.to(own) for part in features])
         return choice._replace(
             **dict(zip(Choice._fields, (part.to(d.dtype) for part in outputs.split(1, 1))))
         )
@@ -125,18 +127,15 @@ class LocalPrior(Controlled):
         return torch.cat(outputs, -1)
 
 
-def _neighbourhood(
-    layout: Layout, level: Tensor, near: Tensor, ratio: Tensor, alike: Tensor
-) -> list[Tensor]:
+def _neighbourhood(layout: Layout, seen: Evidence) -> list[Tensor]:
     """What other entries say of each one's level: in boxes, along lines, and in other bands.
 
     The first feature is their best linear forecast, fitted to this very sample.
     """
-    mean, axes, N = level.mean(-1, keepdim=True), len(layout.bands[0]), level.shape[-1]
-    centred, (radius, *wider) = level - mean, radii(layout)
+    centred, near, far = (part[:, 2:] for part in (seen.own, seen.near, seen.far))
+    axes, N = len(layout.bands[0]), centred.shape[-1]
     lines = [[LINE_RADIUS * (i == j) for i in range(axes)] for j in range(axes) if axes > 1]
-    shapes: list[int | list[int]] = [*wider, *lines]
-    views = [near, *(layout.local_mean(centred, shape, include_self=False) for shape in shapes)]
+    views = [near, far, *(layout.local_mean(centred, line, include_self=False) for line in lines)]
     kin = [0 * near] * 2
     if len(layout.bands) > 1:
         smooth = (centred + 2 * near) / 3
@@ -146,7 +145,8 @@ def _neighbourhood(
     stacked = torch.cat(views, 1)
     gram = stacked @ stacked.mT / N
     ridge = 1e-3 * gram[:, :1, :1] + 20 / N * centred.square().mean(-1, keepdim=True) + 1e-8
-    identity = torch.eye(len(views), dtype=level.dtype, device=level.device)
+    identity = torch.eye(len(views), dtype=near.dtype, device=near.device)
     weights = torch.linalg.solve_ex(gram + ridge * identity, stacked @ centred.mT / N).result
-    peaks = layout.local_mean(ratio, radius, include_self=False).log1p() - mean
-    return [weights.mT @ stacked, *(alike * each for each in (near, views[2], peaks, *kin))]
+    peaks = layout.local_mean(seen.ratio, radii(layout)[0], include_self=False).log1p()
+    peaks = peaks - seen.level.mean(-1, keepdim=True)
+    return [weights.mT @ stacked, *(seen.alike * each for each in (peaks, *kin))]

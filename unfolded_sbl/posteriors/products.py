@@ -1,5 +1,9 @@
 """`A` as the matrix-free posterior sees it: two products, and what is known of its columns."""
 
+import copy
+from functools import partial
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -13,21 +17,28 @@ from unfolded_sbl.operators import (
     Sparse,
     Transform,
 )
-from unfolded_sbl.operators.matrix_free import MatrixFree, linear, probes
+from unfolded_sbl.operators.matrix_free import Map, MatrixFree, linear, probes
 from unfolded_sbl.problem import Problem
-from unfolded_sbl.tensors import abs2, is_concrete, safe_norm
+from unfolded_sbl.tensors import abs2, dtype_of, is_concrete, precision_of, safe_norm
 
-PROBES = 12  # products that estimate the columns' energies, to about 30 % each before pooling
+PROBES = 8  # products that estimate the columns' energies, to 35 or 50 % each before pooling
+MOST_PROBES = 128  # where neighbours differ, so that pooling does not help
 # By the number of axes, the radius of a box that holds enough entries to average a probe over.
 POOLING_RADIUS = (24, 3, 2)
 FAINTEST = 1e-8  # of the mean energy: a column that A does not see at all
+# A squared singular value over this many times their mean stands out. A random matrix reaches 4.
+OUTLIER = 20
 
 
 class Products(Transform):
     """U = I and Φ = A / column_norms. The rows are not orthogonal: `spectrum` is their mean energy.
 
-    A matrix gets unit columns. Any other operator keeps its own: a faint column of a basis is an
-    entry that is hardly measured, not one in other units.
+    A matrix gets unit columns, and so does an operator whose columns are in no order. Any other
+    keeps its own: a faint column of a basis is an entry that is hardly measured, not one in other
+    units.
+
+    A common mean gives A one huge singular value, which would swamp the norms and the start. That
+    one direction of y is turned down in both A and y, and so counts as noisier than it is.
     """
 
     def __init__(self, operator: Operator, layout: Layout | None, dtype: torch.dtype) -> None:
@@ -35,31 +46,43 @@ class Products(Transform):
         (M, N), device = self.shape, operator.device
         self.degrees = 2 if dtype.is_complex else 1
         self.layout = layout or _own_grid(operator)
-        norms = _column_norms(operator)
-        if norms is None:
-            # Its entries may well be in an order. If not, the layers notice.
-            self.layout = self.layout or Layout.of(N)
-            self.column_norms, self.energies = self._probe(self.layout, dtype)
-        else:
-            self.column_norms = norms.to(device, dtype.to_real())
-            self.energies = torch.ones(1, dtype=dtype.to_real(), device=device)
-        self.spectrum = (self.energies.mean() * N / M).expand(M)
-        self.twin_x, self.twin_noise = (probes(1, n, dtype, device, s) for n, s in ((N, 1), (M, 2)))
         parts = (part for part in operator.modules() if isinstance(part, Operator))
         self._is_learned = any(part.values.requires_grad for part in parts)
-        self._gain = 1 / self.column_norms
+        self._loud: Tensor | None = None  # that direction u; y becomes y − u·uᴴy
+        self.twin_x, self.twin_noise = (probes(1, n, dtype, device, s) for n, s in ((N, 1), (M, 2)))
+        # What is only estimated needs no more digits than A has.
+        own = dtype_of(precision_of(operator.dtype), dtype.is_complex)
+        if (norms := _column_norms(operator)) is None:
+            self._probe(own)
+        else:
+            self._gain = 1 / norms.to(device, own.to_real())
+            self.energies = torch.ones(1, dtype=own.to_real(), device=device)
+            if (lost := self._turn_down(own)) is not None:
+                self._gain = self._gain * (1 - lost).clamp(min=torch.finfo(lost.dtype).eps).rsqrt()
+        self.energies = self.energies.to(dtype.to_real())
+        self.column_norms = 1 / self._gain.to(dtype.to_real())
+        self.spectrum = (self.energies.mean() * N / M).expand(M)
+
+    def in_single_precision(self) -> Self:
+        """Only an operator that is in double itself still multiplies in double."""
+        single = copy.copy(self)
+        for name in ("energies", "spectrum", "twin_x", "twin_noise"):
+            values = getattr(self, name)
+            setattr(single, name, values.to(dtype_of(torch.float32, values.is_complex())))
+        return single
 
     def rotate(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return y, torch.zeros_like(y.real[..., :1])
 
     def forward(self, x: Tensor) -> Tensor:
-        A, x = self.operator, x * self._gain
-        return linear(A, A.adjoint, x) if self._adjoint_is_gradient(x) else A(x)
+        A, scaled = self.operator, x * self._gain
+        y = linear(A, A.adjoint, scaled) if self._adjoint_is_gradient(scaled) else A(scaled)
+        return self.quieter(y).to(x.dtype)
 
     def adjoint(self, s: Tensor) -> Tensor:
-        A = self.operator
-        x = linear(A.adjoint, A, s) if self._adjoint_is_gradient(s) else A.adjoint(s)
-        return x * self._gain
+        A, y = self.operator, self.quieter(s)
+        x = linear(A.adjoint, A, y) if self._adjoint_is_gradient(y) else A.adjoint(y)
+        return (x * self._gain).to(s.dtype)
 
     def pooled_ratio(self, above: Tensor, below: Tensor, draws: int = 1) -> Tensor:
         """The ratio of two means of squared probes, taken as locally as their noise allows."""
@@ -67,19 +90,63 @@ class Products(Transform):
         if layout is None:
             return above.mean(-1, keepdim=True) / below.mean(-1, keepdim=True)
         both = torch.stack([above, below])
-        radius = POOLING_RADIUS[min(layout.ndim, len(POOLING_RADIUS)) - 1]
+        radius = _radius(layout)
         fine, coarse = layout.local_mean(both, radius), layout.band_mean(both)
         draws *= self.degrees * (2 * radius + 1) ** layout.ndim
-        return _shrunk(fine[0] / fine[1], coarse[0] / coarse[1], layout, draws)
+        return _shrunk(fine[0] / fine[1], coarse[0] / coarse[1], layout.band_mean, draws)
 
-    def _probe(self, layout: Layout, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The columns' RMS norm, and their energies after dividing by it: E|Aᴴw|²."""
-        signs = probes(PROBES, self.shape[0], dtype, self.operator.device)
-        sizes = torch.cat([self.operator.adjoint(pair).abs() for pair in signs.split(2)])
-        norm = safe_norm(sizes, (0, 1))[0] / sizes.numel() ** 0.5
-        raw = abs2(sizes / norm).mean(0) + FAINTEST
-        local = self.pooled_ratio(raw, torch.ones_like(raw), PROBES)
-        return norm, _shrunk(raw, local, layout, PROBES * self.degrees)
+    def _probe(self, dtype: torch.dtype) -> None:
+        """Divide by the columns' RMS norm, and estimate their energies as E|Aᴴw|²."""
+
+        def sampled(count: int) -> Tensor:
+            pairs = (probes(2, self.shape[0], dtype, device, 3 + i) for i in range(count // 2))
+            return sum((abs2(self.adjoint(w)).sum(0) / count for w in pairs), FAINTEST * one)
+
+        device, has_order = self.operator.device, self.layout is not None
+        # Its entries may well be in an order. If not, the layers notice.
+        layout = self.layout = self.layout or Layout.of(self.shape[1])
+        one = torch.ones(self.shape[1], dtype=dtype.to_real(), device=device)
+        first = self.operator.adjoint(self.twin_noise.to(dtype))[0]
+        self._gain = len(one) ** 0.5 / safe_norm(first, 0)
+        if self._turn_down(dtype) is not None:
+            self._gain = self._gain * sampled(2).mean().rsqrt()
+        count, raw = PROBES, sampled(PROBES)
+        local = self.pooled_ratio(raw, one, count)
+        # By chance alone, half of the logarithms are within 0.95/√draws.
+        scatter = (raw / local).log().abs().median() * (count * self.degrees) ** 0.5
+        if is_concrete(scatter) and scatter > 1.25:
+            count, raw = MOST_PROBES, sampled(MOST_PROBES)
+            if not has_order:
+                self._gain = self._gain * raw.where(raw > 2 * FAINTEST, 1).rsqrt()
+                self.energies = one[:1]
+                return
+            local = self.pooled_ratio(raw, one, count)
+        nearby = partial(layout.local_mean, radius=_radius(layout))
+        energies = _shrunk(raw, local, nearby, count * self.degrees)
+        self._gain, self.energies = self._gain * energies.mean().rsqrt(), energies / energies.mean()
+
+    def _turn_down(self, dtype: torch.dtype) -> Tensor | None:
+        """Bring an outlying singular value down to the others. The energy each column loses."""
+        # One probe finds the direction by power iteration, and another measures all the others.
+        trials = probes(2, self.shape[1], dtype, self.operator.device)
+        start, y = self.forward(trials).split(1, -2)
+        u = self.forward(self.adjoint(start))
+        u = u * (1 / safe_norm(u, -1))
+        along = abs2(self.adjoint(u))
+        top, others = along.sum(-1, keepdim=True), y - u * (u.conj() * y).sum(-1, keepdim=True)
+        rest = abs2(others).sum(-1, keepdim=True) / max(min(self.shape) - 1, 1)
+        rest = rest + torch.finfo(top.dtype).eps * top
+        stands_out = (top > OUTLIER * rest) & (min(self.shape) > OUTLIER)
+        if is_concrete(top) and not stands_out.any():
+            return None
+        kept = rest / top.where(stands_out, rest)
+        self._loud = u * (1 - kept.sqrt()).clamp(min=torch.finfo(kept.dtype).tiny).sqrt()
+        return along * (1 - kept)
+
+    def quieter(self, y: Tensor) -> Tensor:
+        """With the loud direction turned down, if there is one."""
+        u = self._loud
+        return y if u is None else y - u * (u.conj() * y).sum(-1, keepdim=True)
 
     def _adjoint_is_gradient(self, given: Tensor) -> bool:
         """Which is faster than autograd's way back through a transform, and keeps nothing."""
@@ -89,7 +156,8 @@ class Products(Transform):
 def pose(batch: Batch) -> Problem:
     """The problem at unit scale, with nothing factorised."""
     products = Products(batch.operator, batch.structure.layout, batch.y.dtype)
-    whole = batch._replace(operator=_Unfactorised(products), directions=None)
+    y = products.quieter(batch.y).to(batch.y.dtype)
+    whole = batch._replace(operator=_Unfactorised(products), y=y, directions=None)
     return Problem.of(whole, normalize=True)
 
 
@@ -105,11 +173,15 @@ class _Unfactorised(MatrixFree):
         return self.products
 
 
-def _shrunk(fine: Tensor, coarse: Tensor, layout: Layout, draws: int) -> Tensor:
+def _radius(layout: Layout) -> int:
+    return POOLING_RADIUS[min(layout.ndim, len(POOLING_RADIUS)) - 1]
+
+
+def _shrunk(fine: Tensor, coarse: Tensor, mean: Map, draws: int) -> Tensor:
     """`fine` where it differs from `coarse` by more than chance, in the way of James and Stein."""
     chance = 3 / draws  # the variance of the logarithm of a mean of squares is 2 / draws, or more
     deviation = (fine / coarse).log()
-    weight = 1 - chance / layout.band_mean(deviation.square()).clamp(min=chance)
+    weight = 1 - chance / mean(deviation.square()).clamp(min=chance)
     return coarse * (weight * deviation).exp()
 
 

@@ -18,16 +18,18 @@ from unfolded_sbl.problem import MEMORY, Problem, energy, power
 
 # σ² starts high and falls by steps. From a low one, the null space of A would never fill.
 START_NOISE = 0.3  # of the power of y
-NOISE_STEP = 1.4  # the most that log σ² moves in a layer
+NOISE_STEP = 1.9  # the most that log σ² moves in a layer
 G_STEP = 12  # and log g
 BOLD_LAYERS = 24
+# Steps shrink whenever σ² turns back, and grow again while it does not, as in Rprop.
+TURNED, WENT_ON = 0.6, 1.2
 LEAST_NOISE = 70  # times the rounding level
-# Where τq exceeds σ² by more than e³, conjugate gradients are slow, so σ² is held up.
+# Once σ² makes up under e⁻³ of τq, a lower one only slows conjugate gradients, so it is held up.
 WELL_CONDITIONED = 3
 # Logarithms of the plain choices, beside the entry's own evidence and the typical τq.
-NEIGHBOURS, HYPERPRIOR, FLOOR = 1.4, -1.0, -4.5
-# By the number of axes: the radii of a near, a middle and a far box.
-RADII = ((2, 6, 24), (1, 2, 5), (1, 2, 3))
+NEAR, FAR, HYPERPRIOR, FLOOR = 1.0, 0.5, -1.0, -4.5
+# By the number of axes: the radii of a near and a far box.
+RADII = ((2, 16), (1, 4), (1, 2))
 
 
 class LocalState(NamedTuple):
@@ -41,9 +43,14 @@ class LocalState(NamedTuple):
     next_q: Tensor  # a guess
     next_d: Tensor  # (B, 1, N), likewise
     tau_q: Tensor  # (B, 1, N)
+    residual: Tensor  # (B, L + 1, M), of the last posterior mean
     noise: Tensor  # the σ² that the next posterior assumes
     noise_variance: Tensor  # and the one to report
     change: Tensor
+    stiffness: Tensor  # τq over the part of it that this σ² makes up
+    noise_step: Tensor  # the last of log σ²
+    stride: Tensor  # the share of a full step that is taken
+    steps: Tensor  # that conjugate gradients last took
     depth: Tensor  # the layers so far
     memory: Tensor  # (B, 1, MEMORY)
 
@@ -71,13 +78,10 @@ class Evidence(NamedTuple):
     q: Tensor  # (B, L, N), without the twin
     ratio: Tensor  # |q|²/τq
     level: Tensor  # log(1 + ratio)
-    size: Tensor  # |x|² of the posterior mean
-    d: Tensor
-    near_size: Tensor  # those two, averaged over the nearest neighbours
-    near_d: Tensor
-    near_level: Tensor  # and the level, less its mean
+    own: Tensor  # (B, 3, N): |x|² of the posterior mean, d, and the level less its mean
+    near: Tensor  # those three, averaged over the nearest neighbours
+    far: Tensor  # and over a wider box
     alike: Tensor  # (B, 1, 1): how well the neighbours' level tells an entry's, from 0 to 1
-    typical: Tensor  # (B, 1, 1): τq for a column of average norm
     layout: Layout | None
 
 
@@ -85,7 +89,8 @@ class Choice(NamedTuple):
     """What may be learned. Zero is the plain choice; up to `pace` they are logarithms."""
 
     gain: Tensor  # on g
-    neighbours: Tensor  # their weight
+    near: Tensor  # those neighbours' weight
+    far: Tensor
     hyperprior: Tensor  # its weight
     floor: Tensor
     shrink: Tensor  # on the odds d/(1 − d) behind the reported x
@@ -106,8 +111,26 @@ def start(problem: Problem) -> LocalState:
     g, noise = one.expand(B, 1, N), _allowed(problem, START_NOISE * problem.y_energy / M)
     q = pad(-A.twin_x, (0, 0, L, 0)).expand(B, L + 1, N)
     tau_q = ((noise + A.spectrum[0]) / A.energies).expand(B, 1, N)
-    d, memory = g / (g + tau_q), one.new_zeros(B, 1, MEMORY)
-    return LocalState(q[:, :L], g, g, g, q, q, d, tau_q, noise, noise, one, 0 * one, memory)
+    return LocalState(
+        x=q[:, :L],
+        variance=g,
+        log_odds=g,
+        g=g,
+        q=q,
+        next_q=q,
+        next_d=g / (g + tau_q),
+        tau_q=tau_q,
+        residual=pad(problem.r, (0, 0, 0, 1)),
+        noise=noise,
+        noise_variance=noise,
+        change=one,
+        stiffness=one,
+        noise_step=0 * one,
+        stride=one,
+        steps=0 * one,
+        depth=0 * one,
+        memory=one.new_zeros(B, 1, MEMORY),
+    )
 
 
 def observe(problem: Problem, measured: PseudoMeasurement) -> Evidence:
@@ -115,16 +138,15 @@ def observe(problem: Problem, measured: PseudoMeasurement) -> Evidence:
     q = measured.q[:, :-1].relu() if structure.positive else measured.q[:, :-1]
     q_power = power(q)
     ratio, size, d = map(structure.pool, (q_power / tau_q, q_power * measured.d**2, measured.d))
-    level, typical = ratio.log1p(), _mean((tau_q * A.energies).log()).exp()
-    near_size, near_d, near_level, alike = size, d, level, torch.zeros_like(typical)
+    level = ratio.log1p()
+    centred = level - _mean(level)
+    own = near = far = torch.cat([size, d, centred], 1)
+    alike = torch.zeros_like(measured.typical)
     if A.layout is not None:
-        centred, radius = level - _mean(level), radii(A.layout)[0]
-        near = A.layout.local_mean(torch.cat([size, d, centred], 1), radius, include_self=False)
-        near_size, near_d, near_level = near.split(1, 1)
-        alike = (_mean(near_level * centred) / (_mean(near_level.square()) + 1e-8)).clamp(0, 1)
-    return Evidence(
-        measured, q, ratio, level, size, d, near_size, near_d, near_level, alike, typical, A.layout
-    )
+        near, far = (A.layout.local_mean(own, r, include_self=False) for r in radii(A.layout))
+        around = near[:, 2:]
+        alike = (_mean(around * centred) / (_mean(around.square()) + 1e-8)).clamp(0, 1)
+    return Evidence(measured, q, ratio, level, own, near, far, alike, A.layout)
 
 
 def plain_choice(state: LocalState) -> Choice:
@@ -135,20 +157,23 @@ def plain_choice(state: LocalState) -> Choice:
 def update(
     state: LocalState, problem: Problem, seen: Evidence, choice: Choice, damping: Tensor | None
 ) -> LocalState:
-    (q, tau_q, d, misfit), typical = seen.measured, seen.typical
-    weight = seen.alike * (choice.neighbours + NEIGHBOURS).exp()
+    q, tau_q, d, misfit, typical, stiffness, residual, steps = seen.measured
+    near, far = (seen.alike * w.exp() for w in (choice.near + NEAR, choice.far + FAR))
     hyperprior = (choice.hyperprior + HYPERPRIOR).exp() * state.g / (state.g + typical)
-    size = seen.size + weight * seen.near_size
-    count = seen.d + weight * seen.near_d + (1 + weight) * hyperprior
+    pooled = seen.own[:, :2].addcmul(near, seen.near[:, :2]).addcmul(far, seen.far[:, :2])
+    size, count = pooled[:, :1], pooled[:, 1:] + (1 + near + far) * hyperprior
     g = choice.gain.exp() * size / count + (choice.floor + FLOOR).exp() * typical
 
-    held_up = softplus((typical / state.noise).log() - WELL_CONDITIONED) / 2
+    held_up = softplus(stiffness.log() - WELL_CONDITIONED) / 2
     noise_step = bounded(misfit.log() + held_up + choice.noise, NOISE_STEP)
-    g_step = (1 + choice.pace) * (g / state.g).log()
+    turned = noise_step * state.noise_step < 0
+    stride = (TURNED * state.stride).where(turned, WENT_ON * state.stride).clamp(0.1, 1)
+    noise_step = stride * noise_step
+    g_step = (1 + stride) / 2 * (1 + choice.pace) * (g / state.g).log()
     if damping is not None:
         noise_step, g_step = damping[0] * noise_step, damping[1] * g_step
     g = (state.g * g_step.clamp(-G_STEP, G_STEP).exp()).clamp(max=HUGE)
-    g = g.maximum(1e-3 * problem.floor)
+    g, noise = g.maximum(1e-3 * problem.floor), _allowed(problem, state.noise * noise_step.exp())
     # Entries that grow together overshoot. That speeds the start of a run, and unsettles its end.
     boldness, new_d = 1 / (1 + (state.depth / BOLD_LAYERS) ** 4), g / (g + tau_q)
 
@@ -166,15 +191,20 @@ def update(
         next_q=q + boldness * choice.momentum * (q - state.q),
         next_d=new_d - (1 - boldness * (1 + choice.growth) / 2) * (new_d - d).relu(),
         tau_q=tau_q,
-        noise=_allowed(problem, state.noise * noise_step.exp()),
+        residual=residual,
+        noise=noise,
         noise_variance=problem.noise_or(noise_estimate),
         change=energy(x - state.x) / (energy(x) + problem.floor),
+        stiffness=stiffness * state.noise / noise,
+        noise_step=noise_step,
+        stride=stride,
+        steps=steps,
         depth=state.depth + 1,
         memory=choice.memory,
     )
 
 
-def radii(layout: Layout) -> tuple[int, int, int]:
+def radii(layout: Layout) -> tuple[int, int]:
     return RADII[min(layout.ndim, len(RADII)) - 1]
 
 

@@ -1,54 +1,205 @@
 """The pretrained matrix-free layer, run on each sample until its answer stands still."""
 
+import math
+from collections.abc import Iterator
 from functools import cache
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch
+from unfolded_sbl.batch import Batch, Fields, assemble
 from unfolded_sbl.layer import CGLayer
-from unfolded_sbl.loop import iterate
+from unfolded_sbl.loop import iterate_until, keep, status_of
 from unfolded_sbl.network import UnfoldedSBL
+from unfolded_sbl.operators.dense import matrix_count
+from unfolded_sbl.posteriors.cg import MOST_STEPS, descend
 from unfolded_sbl.posteriors.products import Products
-from unfolded_sbl.priors.local import LocalState
+from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
 from unfolded_sbl.problem import Problem, energy, power
 from unfolded_sbl.progress import Bar
 from unfolded_sbl.result import Result, Stage, Status
+from unfolded_sbl.solvers.precision import QUIET
+from unfolded_sbl.tensors import dtype_of, safe_norm
 
 MOST_LAYERS = 100
-# A layer that moves x by this share of its expected squared error changes that by about 0.02 dB.
-SETTLED = 2e-3
+# A layer that moves x by this share of its expected squared error changes that by about 0.05 dB.
+SETTLED = 5e-3
 # The error, relative to ‖x‖², below which there is nothing to gain even without noise.
 EXACT = 1e-9
 PARALLEL = 0.9  # the cosine of columns that a few conjugate-gradient steps hardly tell apart
 PATIENCE = 10  # seconds after which a terminal shows progress unasked
+# A real x is worth trying if the imaginary part of Aᴴy has under this share of its energy.
+NEARLY_REAL = 0.1
+# It is refuted by this many times the evidence that chance gives. At twice, an imaginary part is as
+# large as the error of estimating it.
+REFUTING = 2
+SPARE_ROWS = (
+    20  # beyond N, for the residual of least squares to tell the noise within a factor of 2
+)
+# For least squares: the tolerance, the steps of a first look, and those of a full answer.
+FINE, GLANCE, THOROUGH = 1e-4, 50, 2000
 
 
 def solve(tile: Batch, progress: bool) -> Result:
     """In the user's units. `MAX_ITER` marks an answer that is still moving, or has a rival."""
+    shown = {"disable": False} if progress else {"disable": None, "delay": PATIENCE}
+    with Bar(desc="conjugate gradients", unit=" layers", leave=False, **shown) as bar:
+        return Result.of(**assemble(len(tile.y), _answers(tile, bar)))
+
+
+def _answers(tile: Batch, bar: Bar) -> Iterator[tuple[Tensor, Fields]]:
+    """For some rows at a time. A real x halves the unknowns, so that is tried first."""
+    left = torch.ones(len(tile.y), dtype=torch.bool, device=tile.y.device)
+    if (matrix_count(tile.operator) or 1) > 1:  # `Products` cannot drop a finished sample's matrix
+        for row in left.nonzero():
+            yield row, assemble(1, _answers(tile.select(row), bar))
+        return
+    if tile.y.is_complex() and len(rows := _may_be_real(tile).nonzero()[:, 0]):
+        problem, state = _run(tile.select(rows).knowing(tile.structure, real=True), bar)
+        fields, left[rows] = _report(problem, state), _has_an_imaginary_part(problem, state)
+        x, noise = fields["x"].to(tile.y.dtype), 2 * fields["noise_variance"]
+        yield rows, fields | {"x": x, "noise_variance": noise}
+    if left.any() or not len(left):
+        rows = left.nonzero()[:, 0]
+        yield rows, _report(*_run(tile.select(rows), bar))
+
+
+def _run(tile: Batch, bar: Bar) -> tuple[Problem, LocalState]:
+    """In single precision for as long as σ² hides the difference."""
     network = _network(tile.y.device)
     layer, problem = cast(CGLayer, network.layers[0]), network.pose(tile)
-    shown = {"disable": False} if progress else {"disable": None, "delay": PATIENCE}
 
-    with Bar(desc="conjugate gradients", unit=" layers", leave=False, **shown) as bar:
+    def settle(state: LocalState, problem: Problem, least_noise: float) -> LocalState:
+        def is_done(count: int, before: LocalState, state: LocalState) -> Tensor:
+            going = (state.change > SETTLED) & state.change.isfinite()
+            return ~going | (state.noise < least_noise) | (state.depth >= MOST_LAYERS)
 
-        def step(before: LocalState, problem: Problem) -> LocalState:
-            state = layer.step(before, problem)
-            error, size = state.variance.sum(-1, keepdim=True), energy(state.x) + 1
-            # While σ² is falling, x can stand still for a while, with more to come.
-            falling = (state.noise / before.noise).log().square() / 10
-            bar.update()
-            moved = energy(state.x - before.x) + falling * error
-            return state._replace(change=moved / (error + EXACT * size))
+        return iterate_until(is_done, step, state, problem, MOST_LAYERS)[0]
 
-        state, layers, status = iterate(step, layer.start(problem), problem, MOST_LAYERS, SETTLED)
+    def step(before: LocalState, problem: Problem) -> LocalState:
+        state = layer.step(before, problem)
+        bar.update()
+        return state._replace(change=_change(before, state))
 
-    result = network.report(problem, state)
-    status = status.masked_fill(_has_a_rival(problem, state), Status.MAX_ITER)
+    if problem.scale.dtype == torch.float32:
+        return problem, settle(layer.start(problem), problem, 0)
+    single = _in_single_precision(problem)
+    state = settle(layer.start(single), single, QUIET)
+    state = LocalState(*(_cast(field, torch.float64) for field in state))
+    if (quiet := (state.noise < QUIET).flatten()).any():
+        for field, finer in zip(state, settle(keep(state, quiet), keep(problem, quiet), 0)):
+            field[quiet] = finer
+    return problem, state._replace(noise_variance=problem.noise_or(state.noise_variance))
+
+
+def _change(before: LocalState, state: LocalState) -> Tensor:
+    """How far a layer has moved x, or is about to, as a share of its expected squared error."""
+    error, size = state.variance.sum(-1, keepdim=True), energy(state.x) + 1
+    # x can stand still with more to come: while σ² falls, as far as that is part of τq,
+    falling = (state.noise / before.noise).log().abs() / state.stiffness.clamp(min=1)
+    # or when conjugate gradients were cut short.
+    ahead = falling.square() + (state.steps == MOST_STEPS)
+    return (energy(state.x - before.x) + ahead * error) / (error + EXACT * size)
+
+
+def _in_single_precision(problem: Problem) -> Problem:
+    A, noise = cast(Products, problem.transform), problem.known_noise
+    return problem._replace(
+        transform=A.in_single_precision(),
+        r=_cast(problem.r, torch.float32),
+        outside=problem.outside.float(),
+        floor=torch.full_like(problem.floor, torch.finfo(torch.float32).eps ** 2).float(),
+        scale=torch.ones_like(problem.scale).float(),
+        known_noise=None if noise is None else noise.clamp(max=1 / QUIET).float(),
+    )
+
+
+def _cast(values: Tensor, precision: torch.dtype) -> Tensor:
+    return values.to(dtype_of(precision, values.is_complex()))
+
+
+def _report(problem: Problem, state: LocalState) -> Fields:
+    doubtful = torch.zeros_like(state.change, dtype=torch.bool)
+    if len(rows := _may_hide_in_noise(problem, state)):
+        checked, doubtful[rows] = _against_least_squares(keep(problem, rows), keep(state, rows))
+        state = LocalState(*(old.index_put((rows,), new) for old, new in zip(state, checked)))
+    result = _network(state.x.device).report(problem, state)
+    status = status_of(state.change, SETTLED).masked_fill(
+        doubtful | _has_a_rival(problem, state), Status.MAX_ITER
+    )
     status = status.masked_fill(result.status == Status.DIVERGED, Status.DIVERGED)
     stage = torch.full_like(status, Stage.EXACT_SBL)
-    return problem.in_units(result._replace(iterations=layers, status=status, stage=stage))
+    result = result._replace(iterations=state.depth.long(), status=status, stage=stage)
+    return problem.in_units(result).everything()
+
+
+def _may_hide_in_noise(problem: Problem, state: LocalState) -> Tensor:
+    """The rows in which least squares explains twice as much more of y as noise would allow.
+
+    A part of x can pass for noise in the faint directions of an ill-conditioned A, or if most
+    entries are in use.
+    """
+    A, d = cast(Products, problem.transform), state.g / (state.g + state.tau_q)
+    gain = (state.tau_q * A.energies / state.noise).log().mean(-1, keepdim=True)
+    can_hide = (gain > WELL_CONDITIONED - 1) | (d.mean(-1, keepdim=True) > 0.5)
+    matters = (state.stiffness < math.exp(WELL_CONDITIONED / 2)) & (problem.y_energy > 0)
+    rows = (can_hide & matters & (A.shape[0] - A.shape[1] >= SPARE_ROWS)).nonzero()[:, 0]
+    if len(rows) == 0:
+        return rows
+    (M, N), part, x = A.shape, keep(problem, rows), state.x[rows]
+    _, noise = _least_squares(part, x, GLANCE)
+    unused = N - d[rows].sum(-1, keepdim=True)
+    return rows[(part.misfit(x) > noise * (M - N + 2 * unused)).flatten()]
+
+
+def _least_squares(problem: Problem, start: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """x, and a noise variance that can only be too high, but for chance."""
+    A, (M, N) = cast(Products, problem.transform), problem.transform.shape
+    residual = problem.r - A.forward(start)
+    x, residual, _ = descend(A, problem.floor, A.energies, start, residual, FINE, steps)
+    return x, energy(residual) / (M - N) + problem.floor
+
+
+def _against_least_squares(problem: Problem, state: LocalState) -> tuple[LocalState, Tensor]:
+    """Least squares where a twin proves it nearer; else doubt, if σ² was far too high."""
+    A, N = cast(Products, problem.transform), problem.transform.shape[1]
+    x, noise = _least_squares(problem, state.x, THOROUGH)
+    truth = (energy(x) / N).sqrt() * A.twin_x
+    twin = problem._replace(r=A.forward(truth) + noise.sqrt() * A.twin_noise)
+    error = energy(_least_squares(twin, 0 * truth, THOROUGH)[0] - truth)
+    # Were the layers' answer the better one, the two would be closer than that.
+    is_better = energy(x - state.x) > 2 * error
+    x = x.relu() if problem.structure.positive else x
+    variance = (error / N).expand_as(state.g)
+    plain = state._replace(
+        x=x,
+        variance=variance,
+        log_odds=(power(x) / variance + 1).log(),
+        g=power(x) + variance,
+        noise_variance=problem.noise_or(noise),
+        change=0 * state.change,
+    )
+    doubtful = ~is_better & (noise < state.noise_variance / 4)
+    return LocalState(*(new.where(is_better, old) for new, old in zip(plain, state))), doubtful
+
+
+def _may_be_real(tile: Batch) -> Tensor:
+    back = tile.operator.adjoint(tile.y * (1 / safe_norm(tile.y, (1, 2))))
+    back = back * (1 / safe_norm(back, (1, 2)))
+    return back.imag.square().sum((1, 2)) < NEARLY_REAL
+
+
+def _has_an_imaginary_part(problem: Problem, state: LocalState) -> Tensor:
+    """A score test after a run on the real form. The twin, which is real, shows what chance gives.
+
+    It looks among the entries that have a real part, and for any single one elsewhere.
+    """
+    A, (real, imaginary) = cast(Products, problem.transform), state.residual.chunk(2, -1)
+    pull = A.adjoint(torch.cat([imaginary, -real], -1)).square() / A.energies
+    spread = (pull * (state.g / (state.g + state.tau_q))).sum(-1, keepdim=True)
+    evidence = torch.cat([spread, pull.amax(-1, keepdim=True)], -1)
+    return ~(evidence[:, :-1].mean(1) <= REFUTING * evidence[:, -1]).all(-1)
 
 
 def _has_a_rival(problem: Problem, state: LocalState) -> Tensor:

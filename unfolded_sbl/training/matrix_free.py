@@ -6,6 +6,7 @@ A step takes one problem a few layers further, and differentiates those alone. S
 every stage of a long run, at the cost of a short one.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ class Run(NamedTuple):
     problem: Problem
     x: Tensor  # the truth, in the problem's units
     noise: Tensor
+    view: Callable[[Tensor], Tensor]  # the part of x that counts
     state: LocalState
     layers_left: int
 
@@ -66,7 +68,7 @@ def pretrain(
         state, loss = run.state, torch.zeros(())
         for weight in np.arange(1, length + 1) / sum(range(length + 1)):
             state = layer.step(state, run.problem)
-            loss = loss + weight * _log_error(state.x, run.x)
+            loss = loss + weight * _log_error(state.x, run)
             loss = loss + guidance / length * _guidance(state, run)
         optimiser.zero_grad()
         (loss + _misjudgement(state, run)).backward()
@@ -82,13 +84,14 @@ def pretrain(
 def _new_run(rng: np.random.Generator, net: UnfoldedSBL, layer: CGLayer) -> Run:
     drawn = draw_imaging(rng)
     problem = net.pose(Batch.of(drawn.operator, drawn.y, joint=True).knowing(drawn.structure))
-    layers = rng.integers(10, 26) if rng.random() < 0.9 else rng.integers(26, 64)
+    layers = rng.integers(8, 20) if rng.random() < 0.88 else rng.integers(20, 56)
     noise = drawn.noise_variance / problem.scale.square()
-    return Run(problem, drawn.x / problem.units, noise, layer.start(problem), int(layers))
+    x = drawn.x / problem.units
+    return Run(problem, x, noise, drawn.view, layer.start(problem), int(layers))
 
 
-def _log_error(estimate: Tensor, x: Tensor) -> Tensor:
-    return (power(estimate - x).mean() + 1e-9 * power(x).mean()).log()
+def _log_error(estimate: Tensor, run: Run) -> Tensor:
+    return (power(run.view(estimate - run.x)).mean() + 1e-9 * power(run.x).mean()).log()
 
 
 def _guidance(state: LocalState, run: Run) -> Tensor:
@@ -99,10 +102,10 @@ def _guidance(state: LocalState, run: Run) -> Tensor:
     g = state.g + 0.01 * typical
     surprise = (power(run.x) + 0.01 * typical) / g
     likelihood = (30 * (surprise / 30).log1p() + g.log()).mean()
-    excess = ((typical / state.noise.detach()).log() - WELL_CONDITIONED).relu()
-    noise = run.noise.maximum(typical * (-WELL_CONDITIONED - 0.7 * excess).exp())
+    excess = state.stiffness.detach().log() - WELL_CONDITIONED
+    noise = run.noise.maximum(state.noise.detach() * (excess - 0.7 * excess.relu()).exp())
     mean = state.g / (state.g + state.tau_q) * state.q[:, :-1]
-    return _log_error(mean, run.x) + 0.2 * likelihood + 0.1 * _log_distance(state.noise, noise)
+    return _log_error(mean, run) + 0.2 * likelihood + 0.3 * _log_distance(state.noise, noise)
 
 
 def _misjudgement(state: LocalState, run: Run) -> Tensor:
