@@ -17,12 +17,13 @@ from unfolded_sbl.solvers.support_search import Belief
 
 # One support is the answer from this probability on, or from the second if sources seem to
 # lie between the entries.
-STANDS_OUT, BEYOND_DOUBT = 1 / 3, 0.9
+STANDS_OUT, BEYOND_DOUBT = 1 / 3, 0.97
 HEDGING = 0.5  # Σd(1 − d) for each source: what two entries have that the layers leave half open
 VARIANCE_COST = 1.5  # in log evidence, of fitting one more variance; chance gains 0.6
 # A source between two columns leaves about 1 % of its energy unexplained, which shows only if the
 # source is this many times the noise variance.
-GRID_SHOWS = 200
+# Far beyond that, the support itself takes up what is left.
+GRID_SHOWS, FULLY = 200, 1e4
 FAINT = 0.03  # of the noise variance: an entry with less prior variance would only fit noise
 OUTSIZED = 10  # times the energy that the search finds in x
 REFUTED = 2  # times the misfit that a known noise level explains
@@ -44,8 +45,9 @@ def sparse_answer(
     L = state.problem.snapshots  # several determine both entries of a pair
     hedging = (state.posterior.d * state.posterior.undetermined).sum((1, 2)) > HEDGING * size / L
     signal = energy(model.system.r) + model.system.outside - model.system.rows * mean.noise_variance
-    between = heard & hedging & ((signal / mean.noise_variance).flatten() > GRID_SHOWS * size)
-    single = belief.confidence > torch.where(between, BEYOND_DOUBT, STANDS_OUT)
+    depth = (signal / mean.noise_variance).flatten() / size
+    between = heard & hedging & (depth > GRID_SHOWS)
+    single = belief.confidence > torch.where(between & (depth < FULLY), BEYOND_DOUBT, STANDS_OUT)
     answer = belief.best.where(single, mean)
     if (blended := between & ~single & (not state.problem.structure.positive)).any():
         answer = _blend(state, mean, blended).where(blended, answer)
