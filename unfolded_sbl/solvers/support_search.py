@@ -19,6 +19,7 @@ DEEP = 3000  # an entry's power over the noise; below it, short walks cross the 
 FIRST_STARTS = ((0, 1, 2), (0, 1), (0, 1, 3), (0, 2, 3))
 FURTHER_STARTS = ((0,), (), (0, 2), (0, 3), (0, 4), (1,), *FIRST_STARTS, (0,))
 SHORT_WALK = 8  # steps, enough to meet the best support's rivals
+LONG_WALK = 60  # on a long x, where those rivals are met in the pool
 # On a long x the walks keep to the columns that are the likeliest to take part.
 POOL = 192
 POOLED_SUPPORT = 32  # the largest that leaves room in the pool
@@ -56,8 +57,9 @@ def search(model: Model, guesses: list[Tensor]) -> Belief:
     rugged = (depth > 10 * DEEP) & (survey.inflation > RUGGED)
     rugged &= survey.log_share < math.log(VERY_SURE)
     _rebuild(walker, rugged, FURTHER_STARTS)
-    patience = (rugged & ~pooled) * 2 * walker.affordable_steps()
-    walker.walk(walker.best, patience.maximum((doubt & ~pooled) * SHORT_WALK))
+    patience = (rugged * 2 * walker.affordable_steps()).maximum(doubt * SHORT_WALK)
+    unsure = (depth > DEEP) & (survey.log_share < math.log(SURE))
+    walker.walk(walker.best, (unsure * LONG_WALK).where(pooled, patience))
     belief = _belief(walker, ~pooled)
     if not pooled.any():
         return belief
