@@ -204,10 +204,11 @@ def overhead(case: Case) -> None:
 
 def radar(path: str) -> None:
     sizes = abs(usbl.recover(steering(86, 344), read_array(f"{path}:bv_final").ravel()).x)
-    first, second, third = np.argsort(-sizes)[:3]
+    peaks = (sizes >= np.roll(sizes, 1)) & (sizes >= np.roll(sizes, -1))
+    first, second, third = np.argsort(-sizes * peaks)[:3]
     angles = np.degrees(np.arcsin(np.linspace(-1, 1, 344, False)))
     print(
-        f"Radar: the largest entries are at {angles[first]:.1f}° and {angles[second]:.1f}°; "
+        f"Radar: the highest peaks are at {angles[first]:.1f}° and {angles[second]:.1f}°; "
         f"the next is {db((sizes[second] / sizes[third]) ** 2):.1f} dB below the second"
     )
 
