@@ -189,7 +189,7 @@ def test_a_dense_x_is_as_good_as_least_squares_or_not_vouched_for(condition):
     A, x = make_matrix(rng, "ill_conditioned", (400, 200), condition).numpy(), rng.normal(size=200)
     y = A @ x + 1e-3 / condition * (A @ x).std() * rng.normal(size=400)
     result = solve(A, y)
-    is_good = nmse_db(result.x, x) < nmse_db(np.linalg.lstsq(A, y)[0], x) + 2
+    is_good = nmse_db(result.x, x) < nmse_db(np.linalg.lstsq(A, y, rcond=None)[0], x) + 2
     assert is_good == (result.status == usbl.Status.CONVERGED)
     assert is_good or condition > 100
 

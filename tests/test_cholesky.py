@@ -23,10 +23,10 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 )
 def test_untrained_it_is_mackays_sbl(case, is_complex, L, noise, learn):
     A, _, y, _ = draw(*SHAPES[case], batch=(2, L), snr=25, is_complex=is_complex)
-    net = usbl.UnfoldedSBL(A, 12, learn, posterior="cholesky", joint=True)
+    net = usbl.UnfoldedSBL(A, 8, learn, posterior="cholesky", joint=True)
     result = net.infer(y, noise_variance=noise)
     for sample, measured in enumerate(y.numpy()):
-        x, variance, noise_variance = mackay(A.numpy(), measured, 12, noise)
+        x, variance, noise_variance = mackay(A.numpy(), measured, 8, noise)
         assert relative_error(result.x[sample], x) < 1e-7
         assert relative_error(result.variance[sample, 0], variance) < 1e-4  # 1 − d cancels
         assert result.noise_variance[sample, 0].item() == pytest.approx(noise_variance, rel=1e-7)

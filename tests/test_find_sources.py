@@ -62,7 +62,8 @@ NOISELESS = {
 def test_noiseless_sources_are_found_exactly_and_strongest_first(case):
     atom, candidates, positions, amplitudes = NOISELESS[case]
     found = find_sources(atom, candidates, signal(atom, positions, amplitudes))
-    np.testing.assert_allclose(found.position, positions, atol=1e-5, strict=True)
+    assert found.position.shape == np.shape(positions)
+    np.testing.assert_allclose(found.position, positions, atol=1e-5)
     np.testing.assert_allclose(found.amplitude, amplitudes, rtol=1e-4)
 
 

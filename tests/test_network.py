@@ -29,8 +29,8 @@ def test_the_same_weights_serve_another_matrix():
 
 
 def test_an_operator_is_factorised_once(monkeypatch):
-    calls, svd = [], torch.linalg.svd
-    monkeypatch.setattr(torch.linalg, "svd", lambda *a, **k: calls.append(1) or svd(*a, **k))
+    calls, eigh = [], torch.linalg.eigh  # in place of the SVD, as the matrix is well conditioned
+    monkeypatch.setattr(torch.linalg, "eigh", lambda *a, **k: calls.append(1) or eigh(*a, **k))
     A, _, y, _ = draw()
     operator = usbl.operators.Dense(A)
     net = usbl.UnfoldedSBL(operator)

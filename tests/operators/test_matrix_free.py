@@ -70,7 +70,7 @@ def test_only_small_matrices_are_written_out():
     assert type(as_operator(aslinearoperator(REAL))) is Dense
     large = scipy.sparse.eye_array(200_000, 1_000_000, format="coo", dtype="float32")
     tensor = torch.sparse_coo_tensor(
-        np.stack(large.coords), large.data, large.shape, check_invariants=True
+        np.stack([large.row, large.col]), large.data, large.shape, check_invariants=True
     )
     x = torch.randn(1_000_000)
     for each in (large, tensor, aslinearoperator(large.tocsr())):

@@ -48,7 +48,7 @@ def spikes(rng, A, count, snr, batch=5, L=1):
     y = y + ((noise[0] + 1j * noise[1]) / np.sqrt(2) if np.iscomplexobj(A) else noise[0])
     oracle = np.zeros_like(x)
     for rows, measured, support in zip(oracle, y, supports):
-        rows[:, support] = np.linalg.lstsq(A[:, support], measured.T)[0].T
+        rows[:, support] = np.linalg.lstsq(A[:, support], measured.T, rcond=None)[0].T
     return x, y, noise_variance, oracle
 
 
