@@ -28,7 +28,8 @@ def test_untrained_it_is_mackays_sbl(case, is_complex, L, noise, learn):
     for sample, measured in enumerate(y.numpy()):
         x, variance, noise_variance = mackay(A.numpy(), measured, 8, noise)
         assert relative_error(result.x[sample], x) < 1e-7
-        assert relative_error(result.variance[sample, 0], variance) < 1e-4  # 1 − d cancels
+        # Where the noise estimate collapses, 1 − d cancels.
+        np.testing.assert_allclose(result.variance[sample, 0], variance, rtol=1e-5, atol=1e-9)
         assert result.noise_variance[sample, 0].item() == pytest.approx(noise_variance, rel=1e-7)
 
 
