@@ -9,7 +9,7 @@ from torch import nn
 
 import unfolded_sbl as usbl
 from tests.problems import EVERYTHING, nmse_db, perturbed, relative_error
-from unfolded_sbl.batch import Batch
+from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.operators import Function, PartialFourier, Wavelet
 from unfolded_sbl.operators.function import from_linear_operator
 from unfolded_sbl.posteriors import cg, products

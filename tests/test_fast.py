@@ -14,8 +14,8 @@ import torch
 import unfolded_sbl as usbl
 from tests.problems import EVERYTHING, SHAPES, draw, perturbed, relative_error
 from unfolded_sbl import fast
-from unfolded_sbl.batch import Batch
-from unfolded_sbl.problem import Problem
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.iteration.problem import Problem
 
 FIELDS = ("x", "tau_x", "s", "q", "tau_q", "gamma", "epsilon", "noise_variance", "variance")
 

@@ -5,9 +5,9 @@ import torch
 
 from tests.problems import EVERYTHING, draw, perturbed, relative_error
 from unfolded_sbl import UnfoldedSBL
-from unfolded_sbl.batch import Batch
-from unfolded_sbl.elementwise import elementwise
 from unfolded_sbl.fast.fused import fused_formulas
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.iteration.elementwise import elementwise
 
 
 @elementwise

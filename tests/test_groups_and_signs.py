@@ -10,12 +10,12 @@ from tests.problems import draw, nmse_db, perturbed, relative_error
 from tests.reference import algorithm_3
 from unfolded_sbl import UnfoldedSBL, recover
 from unfolded_sbl.baselines import support_oracle
-from unfolded_sbl.batch import Batch
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.gate.structure import Structure
+from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors.positive import truncated
-from unfolded_sbl.problem import Problem
-from unfolded_sbl.solvers.evidence import Model, fit, moves
-from unfolded_sbl.structure import Structure
+from unfolded_sbl.supports.evidence import Model, fit, moves
 from unfolded_sbl.synthetic import make_matrix, measure, random_stream
 from unfolded_sbl.synthetic.signals import gaussian
 

@@ -8,8 +8,8 @@ from scipy.special import digamma
 import unfolded_sbl as usbl
 from tests.problems import EVERYTHING, SHAPES, draw, perturbed, relative_error
 from tests.reference import algorithm_3
-from unfolded_sbl.batch import Batch
-from unfolded_sbl.problem import Problem
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.iteration.problem import Problem
 
 LEARN = [(), *[(name,) for name in EVERYTHING], ("damping", "epsilon"), EVERYTHING]
 

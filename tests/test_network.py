@@ -7,7 +7,7 @@ import torch
 import unfolded_sbl as usbl
 from tests.problems import EVERYTHING, draw, nmse_db, perturbed, relative_error
 from tests.reference import algorithm_3
-from unfolded_sbl import batch
+from unfolded_sbl.gate import batch
 from unfolded_sbl.synthetic import SIGNALS
 
 

@@ -1,10 +1,15 @@
 """Sparse recovery from `y = Ax + w` with UTAMP-SBL, as a solver and as a PyTorch layer."""
 
+import sys
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from unfolded_sbl.moved import Redirect
+
 __version__ = "0.1.0"
+
+sys.meta_path.append(Redirect())
 
 __all__ = [
     "Result",

@@ -9,20 +9,20 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-from unfolded_sbl.batch import Batch
 from unfolded_sbl.corrections import CORRECTIONS, Damping, EpsilonOffset, Gains, Prior
 from unfolded_sbl.corrections.exact import EntryPrior, SampleGains
 from unfolded_sbl.corrections.examples import ExamplePrior
 from unfolded_sbl.corrections.local import LocalGains, LocalPrior
 from unfolded_sbl.corrections.neighbours import Neighbours
-from unfolded_sbl.epsilon import EpsilonRule, first_epsilon, require_rule
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.iteration.epsilon import EpsilonRule, first_epsilon, require_rule
+from unfolded_sbl.iteration.problem import MEMORY, Problem, State
 from unfolded_sbl.operators import Operator
 from unfolded_sbl.posteriors import cg, cholesky, products, utamp
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors import local, mackay, paper
 from unfolded_sbl.priors.mackay import NEGLIGIBLE, ExactState
 from unfolded_sbl.priors.pooling import pooled
-from unfolded_sbl.problem import MEMORY, Problem, State
 from unfolded_sbl.tensors import in_double, is_concrete, precision_of
 
 

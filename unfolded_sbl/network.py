@@ -10,25 +10,26 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from unfolded_sbl import fast, uncertainty
-from unfolded_sbl.batch import Batch, Fields, warn, warn_of_divergence
-from unfolded_sbl.closed_forms import rank_one_answer
-from unfolded_sbl.coherence import is_coherent
+from unfolded_sbl import fast
 from unfolded_sbl.corrections.controller import Controller
-from unfolded_sbl.epsilon import EpsilonRule, first_epsilon, require_rule
-from unfolded_sbl.examples import Examples
+from unfolded_sbl.gate.batch import Batch, Fields, warn, warn_of_divergence
+from unfolded_sbl.gate.examples import Examples
+from unfolded_sbl.gate.screening import screened, solve_screened
+from unfolded_sbl.gate.structure import Structure, yes_or_no
+from unfolded_sbl.iteration import uncertainty
+from unfolded_sbl.iteration.closed_forms import rank_one_answer
+from unfolded_sbl.iteration.coherence import is_coherent
+from unfolded_sbl.iteration.epsilon import EpsilonRule, first_epsilon, require_rule
+from unfolded_sbl.iteration.loop import iterate_until, require_count, status_of
+from unfolded_sbl.iteration.problem import Problem, warn_unless_unit_scale
+from unfolded_sbl.iteration.settling import Headway, StopRule
 from unfolded_sbl.layer import POSTERIORS, Layer
-from unfolded_sbl.loop import iterate_until, require_count, status_of
 from unfolded_sbl.operators import Operator, as_operator
 from unfolded_sbl.operators.parts import real_form
 from unfolded_sbl.operators.platform import without_autocast
 from unfolded_sbl.posteriors.cholesky import is_affordable
 from unfolded_sbl.priors.mackay import NEGLIGIBLE
-from unfolded_sbl.problem import Problem, warn_unless_unit_scale
 from unfolded_sbl.result import Result, Status
-from unfolded_sbl.screening import screened, solve_screened
-from unfolded_sbl.settling import Headway, StopRule
-from unfolded_sbl.structure import Structure, yes_or_no
 from unfolded_sbl.tensors import ArrayLike, is_concrete, keeping_field, precision_of
 from unfolded_sbl.weights import Weights
 

@@ -7,12 +7,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from unfolded_sbl.baselines import ggamp_sbl
 from unfolded_sbl.cli.reproduce import main
-from unfolded_sbl.evaluation.reproduce_plan import QUICK
+from unfolded_sbl.evaluation.reproduction.plan import QUICK
 
 
 def test_the_csv_the_figures_and_tensorboard_show_one_run(tmp_path, capsys, monkeypatch):
     brief = partial(ggamp_sbl, max_iter=3)
-    monkeypatch.setattr("unfolded_sbl.evaluation.reproduce_plan.ggamp_sbl", brief)
+    monkeypatch.setattr("unfolded_sbl.evaluation.reproduction.plan.ggamp_sbl", brief)
     flags = f"--quick --shape 24 30 --matrices 1 --figures mean runtime --out {tmp_path}".split()
     main(flags)
     first = (tmp_path / "results.csv").read_text()

@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from unfolded_sbl.evaluation.reproduce_figures import plot
-from unfolded_sbl.evaluation.reproduce_plan import METHODS, Plan, Trial
-from unfolded_sbl.evaluation.reproduce_sweep import Measurement, draw, sweep
-from unfolded_sbl.evaluation.reproduce_tables import report, summarise
+from unfolded_sbl.evaluation.reproduction.figures import plot
+from unfolded_sbl.evaluation.reproduction.plan import METHODS, Plan, Trial
+from unfolded_sbl.evaluation.reproduction.sweep import Measurement, draw, sweep
+from unfolded_sbl.evaluation.reproduction.tables import report, summarise
 
 PLAN = Plan((16, 20), 2, 3, stride=4, figures=("mean",), methods=("oracle",))
 

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import torch
 
-from unfolded_sbl.batch import Batch
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.posteriors.system import System
-from unfolded_sbl.problem import Problem
-from unfolded_sbl.solvers.evidence import EMPTY, Model, best_pair, change_by_swaps, fit, moves
 from unfolded_sbl.solvers.ridge import least_squares
-from unfolded_sbl.solvers.support_search import search
-from unfolded_sbl.solvers.walks import Walker
+from unfolded_sbl.supports.evidence import EMPTY, Model, best_pair, change_by_swaps, fit, moves
+from unfolded_sbl.supports.search import search
+from unfolded_sbl.supports.walks import Walker
 
 pytestmark = [
     pytest.mark.parametrize("is_complex, L", [(False, 1), (True, 3)]),

@@ -11,7 +11,7 @@ from tests.commands import curve, refusal, run, train
 from tests.problems import draw, nmse_db, relative_error
 from unfolded_sbl import UnfoldedSBL
 from unfolded_sbl.evaluation.board import BY_STEP
-from unfolded_sbl.examples import Examples
+from unfolded_sbl.gate.examples import Examples
 from unfolded_sbl.training.signals import OwnSignals
 
 CONFIG = Path(__file__).parents[2] / "configs" / "own_signals.yaml"

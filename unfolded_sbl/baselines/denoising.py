@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.baselines.denoisers import Denoiser
-from unfolded_sbl.batch import Batch
-from unfolded_sbl.loop import iterate
-from unfolded_sbl.problem import Problem, State, energy
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.iteration.loop import iterate
+from unfolded_sbl.iteration.problem import Problem, State, energy
 from unfolded_sbl.result import Result
 from unfolded_sbl.tensors import abs2
 

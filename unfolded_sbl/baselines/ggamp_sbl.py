@@ -9,10 +9,10 @@ from torch import Tensor
 from unfolded_sbl.baselines.denoising import relative_change
 from unfolded_sbl.baselines.inputs import on_one_matrix
 from unfolded_sbl.baselines.untransformed import Untransformed, untransformed
-from unfolded_sbl.batch import Batch
-from unfolded_sbl.loop import TOLERANCE, iterate, require_count
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.iteration.loop import TOLERANCE, iterate, require_count
+from unfolded_sbl.iteration.problem import Problem, State, warn_unless_unit_scale
 from unfolded_sbl.operators import Operator
-from unfolded_sbl.problem import Problem, State, warn_unless_unit_scale
 from unfolded_sbl.result import Result
 from unfolded_sbl.tensors import ArrayLike, abs2
 

@@ -1,6 +1,6 @@
 """The baselines' gate for input, which is narrower than the other solvers'."""
 
-from unfolded_sbl.batch import Batch
+from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.operators import Operator, as_operator
 from unfolded_sbl.operators.dense import matrix_count
 from unfolded_sbl.tensors import ArrayLike

@@ -3,7 +3,7 @@
 import torch
 
 from unfolded_sbl.baselines.inputs import on_one_matrix
-from unfolded_sbl.batch import Batch
+from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.operators import Operator
 from unfolded_sbl.result import Result, Stage, Status
 from unfolded_sbl.tensors import ArrayLike, as_tensor, dtype_of, in_double

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch
 from unfolded_sbl.fast import Product
+from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.operators import Dense, Transform
 from unfolded_sbl.tensors import abs2, safe_norm
 

@@ -5,9 +5,9 @@ from torch import Tensor
 from unfolded_sbl.baselines.denoisers import Denoiser
 from unfolded_sbl.baselines.denoising import solve_with_denoiser
 from unfolded_sbl.baselines.inputs import on_one_matrix
-from unfolded_sbl.loop import TOLERANCE
+from unfolded_sbl.iteration.loop import TOLERANCE
+from unfolded_sbl.iteration.problem import Problem, State
 from unfolded_sbl.operators import Operator
-from unfolded_sbl.problem import Problem, State
 from unfolded_sbl.result import Result
 from unfolded_sbl.tensors import ArrayLike
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from unfolded_sbl import recover
 from unfolded_sbl.cli.summary import summary
+from unfolded_sbl.gate.structure import Structure
 from unfolded_sbl.io import (
     WRITERS,
     atomic_path,
@@ -26,7 +27,6 @@ from unfolded_sbl.io import (
 )
 from unfolded_sbl.operators import DCT, Product, Wavelet
 from unfolded_sbl.operators.basis import Basis
-from unfolded_sbl.structure import Structure
 
 PICTURES = (".png", ".pdf", ".svg")
 

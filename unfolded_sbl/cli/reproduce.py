@@ -5,10 +5,10 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from unfolded_sbl.evaluation.reproduce_figures import write_figures
-from unfolded_sbl.evaluation.reproduce_plan import FIGURES, METHODS, QUICK, Plan
-from unfolded_sbl.evaluation.reproduce_sweep import sweep
-from unfolded_sbl.evaluation.reproduce_tables import report, summarise, write_csv
+from unfolded_sbl.evaluation.reproduction.figures import write_figures
+from unfolded_sbl.evaluation.reproduction.plan import FIGURES, METHODS, QUICK, Plan
+from unfolded_sbl.evaluation.reproduction.sweep import sweep
+from unfolded_sbl.evaluation.reproduction.tables import report, summarise, write_csv
 from unfolded_sbl.io import atomic_path
 
 

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
-from unfolded_sbl.corrections.scalars import bounded
-from unfolded_sbl.elementwise import elementwise
-from unfolded_sbl.problem import Problem, State
+from unfolded_sbl.iteration.elementwise import bounded, elementwise
+from unfolded_sbl.iteration.problem import Problem, State
 
 WIDTH = 48
 CONTEXT_SIZE = 6

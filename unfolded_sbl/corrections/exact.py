@@ -6,9 +6,9 @@ from typing import Any
 import torch
 
 from unfolded_sbl.corrections.controller import Controlled, degrees
-from unfolded_sbl.corrections.scalars import bounded
+from unfolded_sbl.iteration.elementwise import bounded
+from unfolded_sbl.iteration.problem import MEMORY, energy
 from unfolded_sbl.priors.mackay import ENTRY_MEMORY, TINY, ExactState, Update
-from unfolded_sbl.problem import MEMORY, energy
 
 CACHED_ENTRIES = 2**13  # that go through the controller at once
 

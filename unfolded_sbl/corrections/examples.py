@@ -7,8 +7,8 @@ from torch import Tensor
 
 from unfolded_sbl.corrections.controller import CONTEXT_SIZE, Controlled
 from unfolded_sbl.corrections.prior import Advice, Prior, histogram
+from unfolded_sbl.iteration.problem import Problem, State, power
 from unfolded_sbl.priors.neighbourhoods import likeness
-from unfolded_sbl.problem import Problem, State, power
 from unfolded_sbl.tensors import abs2
 
 CURVE = len(Prior.LIMITS)

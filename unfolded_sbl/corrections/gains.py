@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_sbl.corrections.controller import CONTEXT_SIZE, Controlled, Controller
-from unfolded_sbl.elementwise import elementwise
+from unfolded_sbl.iteration.elementwise import elementwise
+from unfolded_sbl.iteration.problem import MEMORY, Problem, State, energy, power
 from unfolded_sbl.posteriors import utamp
-from unfolded_sbl.problem import MEMORY, Problem, State, energy, power
 
 MAX_SLOPE = 0.9  # of the previous denoiser, as far as the extrinsic step follows it
 
@@ -52,7 +52,7 @@ class Gains(Controlled):
     def extrinsic(self, state: State) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """x and τx for lines 1-9, line 2's Onsager coefficient, and the share moved out of it.
 
-        The paper removes the echo of the last iteration from Φx. A share of it can be removed
+        The paper subtracts the Onsager term from Φx. A share of it can be subtracted
         from x itself. All of it gives vector AMP, which is faster on a wide spectrum, and every
         share has the same kind of fixed point, q = x + τq Φᴴs.
         """

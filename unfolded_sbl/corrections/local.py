@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.nn.functional import silu
 
 from unfolded_sbl.corrections.controller import Controlled, degrees
-from unfolded_sbl.corrections.scalars import bounded
+from unfolded_sbl.iteration.elementwise import bounded
+from unfolded_sbl.iteration.problem import MEMORY, Problem, power
 from unfolded_sbl.operators import Layout
 from unfolded_sbl.priors.local import Choice, Evidence, LocalState, radii
-from unfolded_sbl.problem import MEMORY, Problem, power
 
 CACHED_ENTRIES = 2**13  # that go through the network at once, so that its layers stay in cache
 LINE_RADIUS = 4

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from unfolded_sbl.corrections.controller import FEATURE_LIMIT, Controller, constants
 from unfolded_sbl.corrections.prior import Advice, Prior, histogram
-from unfolded_sbl.corrections.scalars import bounded
+from unfolded_sbl.iteration.elementwise import bounded
+from unfolded_sbl.iteration.problem import MEMORY, Problem, energy, power
 from unfolded_sbl.operators import Layout
 from unfolded_sbl.posteriors.utamp import PseudoMeasurement
 from unfolded_sbl.priors.neighbourhoods import KINDS, likeness, surroundings
 from unfolded_sbl.priors.prediction import predicted
-from unfolded_sbl.problem import MEMORY, Problem, energy, power
 
 WIDTH = 24  # of the network that runs on every entry, which sets the time
 CACHED_ENTRIES = 2**14  # that it works on at once

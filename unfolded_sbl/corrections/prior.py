@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from unfolded_sbl.corrections.controller import CONTEXT_SIZE, Controlled, degrees
-from unfolded_sbl.elementwise import elementwise
+from unfolded_sbl.iteration.elementwise import elementwise
+from unfolded_sbl.iteration.problem import Problem, State, power
 from unfolded_sbl.priors.positive import truncated
-from unfolded_sbl.problem import Problem, State, power
 
 RUNGS = 7  # of the histogram
 

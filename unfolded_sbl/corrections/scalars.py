@@ -1,16 +1,9 @@
 """Corrections that are a number or two per layer, the same for every sample."""
 
-from typing import Any, TypeVar
-
 import torch
 from torch import Tensor, nn
 
-Values = TypeVar("Values", bound=Any)  # a tensor, or the lanes of a kernel
-
-
-def bounded(theta: Values, limit: float | Tensor, slope: float | Tensor = 1) -> Values:
-    """About `slope·theta` near zero, and never beyond ±`limit`."""
-    return limit * (theta * (slope / limit)).tanh()
+from unfolded_sbl.iteration.elementwise import Values, bounded
 
 
 class Damping(nn.Module):

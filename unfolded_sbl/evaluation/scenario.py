@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.gate.structure import Structure
 from unfolded_sbl.io import read_matrix
+from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.operators.base import require_memory
-from unfolded_sbl.problem import Problem
-from unfolded_sbl.structure import Structure
 from unfolded_sbl.synthetic import FAMILIES, SIGNALS, Samples, make_matrix, make_signals, measure
 from unfolded_sbl.synthetic.coherent_mix import draw_coherent_mix
 from unfolded_sbl.synthetic.mix import draw_mix

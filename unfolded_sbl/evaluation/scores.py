@@ -13,8 +13,8 @@ from torch import Tensor
 from unfolded_sbl.baselines import support_oracle
 from unfolded_sbl.evaluation.learned import watch_learned_values
 from unfolded_sbl.evaluation.scenario import Trial
+from unfolded_sbl.iteration.problem import Problem, State
 from unfolded_sbl.network import UnfoldedSBL
-from unfolded_sbl.problem import Problem, State
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.solvers import utamp_sbl
 from unfolded_sbl.tensors import in_double

@@ -12,9 +12,9 @@ from torch.autograd import forward_ad
 from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior
 from unfolded_sbl.fast.code import compiler
 from unfolded_sbl.fast.runner import Runner
+from unfolded_sbl.iteration.problem import Problem, State
+from unfolded_sbl.iteration.settling import StopRule
 from unfolded_sbl.layer import UTAMPSBLLayer
-from unfolded_sbl.problem import Problem, State
-from unfolded_sbl.settling import StopRule
 from unfolded_sbl.tensors import is_concrete
 
 KNOWN = {Damping, EpsilonOffset, Gains, Prior, type(None)}  # to the kernels

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from unfolded_sbl.elementwise import EVALUATOR, Formula
 from unfolded_sbl.fast.code import Code, Index, Kernel
 from unfolded_sbl.fast.dispatch import has_compiler
 from unfolded_sbl.fast.lanes import Lanes, Total
 from unfolded_sbl.fast.sweeps import Row, Span, sweep, total
+from unfolded_sbl.iteration.elementwise import EVALUATOR, Formula
 
 PER_ENTRY, SHARED, NUMBER = 1, 2, 4  # the bits of an argument's kind
 CPU, TENSORS = torch.device("cpu"), (Tensor, torch.nn.Parameter)

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior, controller, gains, prior
 from unfolded_sbl.corrections.controller import FEATURE_LIMIT, WIDTH, Controlled
-from unfolded_sbl.corrections.scalars import bounded
 from unfolded_sbl.fast.code import Code, Index, Kernel
 from unfolded_sbl.fast.lanes import Lanes, Total
 from unfolded_sbl.fast.sweeps import Row, Span, sweep, total, width
-from unfolded_sbl.problem import MEMORY
+from unfolded_sbl.iteration.elementwise import bounded
+from unfolded_sbl.iteration.problem import MEMORY
 
 NOTES = tuple(f"memory{n}" for n in range(MEMORY))
 LEVELS = tuple(f"level{n}" for n in range(prior.RUNGS + 2))

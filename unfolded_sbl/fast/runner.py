@@ -12,8 +12,8 @@ from unfolded_sbl.fast.kernels import GIVEN, NOTES, NUMBERS, SCRATCH, Variant, c
 from unfolded_sbl.fast.lanes import BYTES
 from unfolded_sbl.fast.products import Map, products_of
 from unfolded_sbl.fast.threads import run_pass
-from unfolded_sbl.problem import Problem, State
-from unfolded_sbl.settling import Headway
+from unfolded_sbl.iteration.problem import Problem, State
+from unfolded_sbl.iteration.settling import Headway
 
 HEADWAY = [NUMBERS.index(name) for name in ("change", "expected_nmse", "tau_q_ratio", "noise")]
 # A layer's own parameters: the kernels' name, the correction, its own name, and its size.

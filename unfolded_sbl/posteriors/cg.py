@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.posteriors.products import Products
-from unfolded_sbl.problem import Problem
 from unfolded_sbl.tensors import abs2, is_concrete
 
 # A sample takes steps until what is left to gain is under this share of its objective.

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.linalg import cholesky_ex, solve_triangular
 from torch.nn.functional import pad
 
+from unfolded_sbl.iteration.problem import energy
 from unfolded_sbl.posteriors.system import System
-from unfolded_sbl.problem import energy
 from unfolded_sbl.tensors import abs2, in_double, is_concrete
 
 # The first layers of one sample take min(M, N)²·max(M, N) operations, and a few copies of A.

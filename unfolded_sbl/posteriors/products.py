@@ -7,7 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.operators import (
     Convolution,
     Dense,
@@ -18,7 +19,6 @@ from unfolded_sbl.operators import (
     Transform,
 )
 from unfolded_sbl.operators.matrix_free import Map, MatrixFree, linear, probes
-from unfolded_sbl.problem import Problem
 from unfolded_sbl.tensors import abs2, dtype_of, is_concrete, precision_of, safe_norm
 
 PROBES = 8  # products that estimate the columns' energies, to 35 or 50 % each before pooling

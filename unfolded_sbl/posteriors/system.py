@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_sbl.iteration.problem import Problem, energy
 from unfolded_sbl.operators.dense import DenseTransform
-from unfolded_sbl.problem import Problem, energy
 from unfolded_sbl.tensors import abs2, dtype_of, in_double, is_concrete
 
 GRAM_ENTRIES = 2**25  # the most of ΦᴴΦ that is kept; only the rows in use take memory

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from unfolded_sbl.problem import Problem, State, energy
+from unfolded_sbl.iteration.problem import Problem, State, energy
 
 
 class Fit(NamedTuple):

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from unfolded_sbl.corrections.scalars import bounded
+from unfolded_sbl.iteration.elementwise import bounded
+from unfolded_sbl.iteration.problem import MEMORY, Problem, energy, power
 from unfolded_sbl.operators import Layout
 from unfolded_sbl.posteriors.cg import HUGE, Guess, PseudoMeasurement
 from unfolded_sbl.posteriors.products import Products
-from unfolded_sbl.problem import MEMORY, Problem, energy, power
 
 # σ² starts high and falls by steps. From a low one, the null space of A would never fill.
 START_NOISE = 0.3  # of the power of y

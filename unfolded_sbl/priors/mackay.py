@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_sbl.iteration.problem import Problem, power
 from unfolded_sbl.posteriors.cholesky import Posterior, chunks, outsiders, posterior
 from unfolded_sbl.posteriors.system import System
-from unfolded_sbl.problem import Problem, power
 from unfolded_sbl.tensors import dtype_of, in_double, is_concrete
 
 # Entries this far below the others hardly ever come back, so dropping them changes no result.

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from unfolded_sbl.epsilon import EpsilonRule, next_epsilon
+from unfolded_sbl.iteration.epsilon import EpsilonRule, next_epsilon
+from unfolded_sbl.iteration.problem import Problem, State, energy, power
 from unfolded_sbl.posteriors.utamp import PseudoMeasurement, stepped
-from unfolded_sbl.problem import Problem, State, energy, power
 
 # From q, τq and γ to the estimate of x, each entry's variance, and τx.
 Shrinkage = Callable[[State, Problem, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]

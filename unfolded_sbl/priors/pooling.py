@@ -5,11 +5,11 @@ import math
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from unfolded_sbl.coherence import is_coherent
+from unfolded_sbl.iteration.coherence import is_coherent
+from unfolded_sbl.iteration.problem import power
 from unfolded_sbl.operators import Layout
 from unfolded_sbl.priors.mackay import TINY, ExactState, Update
 from unfolded_sbl.priors.neighbourhoods import likeness
-from unfolded_sbl.problem import power
 
 RADII = ((2, 5), (1, 3))  # of the neighbours and of a ring around them, on one axis and on more
 # The correlations between which pooling sets in: with the neighbours, and with that ring.

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import TILE_ENTRIES
-from unfolded_sbl.coherence import known_to_stay_below, side_lobes
-from unfolded_sbl.problem import Problem, State, energy, power
+from unfolded_sbl.gate.batch import TILE_ENTRIES
+from unfolded_sbl.iteration.coherence import known_to_stay_below, side_lobes
+from unfolded_sbl.iteration.problem import Problem, State, energy, power
+from unfolded_sbl.iteration.uncertainty import highest_by_chance, is_crowded
 from unfolded_sbl.result import Result
-from unfolded_sbl.uncertainty import highest_by_chance, is_crowded
 
 # Message passing averages over many rows and columns. With fewer than TINY of either it is not
 # believed, and with up to SMALL a search can succeed where it admits to having failed.

@@ -6,14 +6,14 @@ import scipy  # which loads its parts on first use
 import torch
 from torch import Tensor
 
+from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.posteriors.cholesky import posterior
 from unfolded_sbl.priors.mackay import ExactState
-from unfolded_sbl.problem import Problem, energy, power
 from unfolded_sbl.result import Stage
-from unfolded_sbl.solvers.averages import Estimate
-from unfolded_sbl.solvers.evidence import Model
 from unfolded_sbl.solvers.ridge import least_squares, ridge_regression
-from unfolded_sbl.solvers.support_search import Belief
+from unfolded_sbl.supports.averages import Estimate
+from unfolded_sbl.supports.evidence import Model
+from unfolded_sbl.supports.search import Belief
 
 # One support is the answer from this probability on, or from the second if sources seem to
 # lie between the entries.

@@ -5,22 +5,22 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.iteration.problem import Problem, power
+from unfolded_sbl.iteration.uncertainty import covering
 from unfolded_sbl.layer import CholeskyLayer
 from unfolded_sbl.operators import Dense
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors.mackay import ExactState
-from unfolded_sbl.problem import Problem, power
 from unfolded_sbl.result import Result, Stage, Status
 from unfolded_sbl.solvers import choice
-from unfolded_sbl.solvers.averages import Estimate
-from unfolded_sbl.solvers.evidence import Model
 from unfolded_sbl.solvers.finishing import at_most, likely, non_negative, proven, refitted
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.solvers.ridge import ridge_regression
-from unfolded_sbl.solvers.support_search import is_long, search
+from unfolded_sbl.supports.averages import Estimate
+from unfolded_sbl.supports.evidence import Model
+from unfolded_sbl.supports.search import is_long, search
 from unfolded_sbl.tensors import dtype_of, in_double
-from unfolded_sbl.uncertainty import covering
 
 LAYERS = 16
 LAYERS_BEFORE_A_SEARCH = 8

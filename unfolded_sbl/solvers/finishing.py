@@ -4,10 +4,10 @@ import math
 
 import torch
 
+from unfolded_sbl.iteration.problem import power
 from unfolded_sbl.layer import CholeskyLayer
 from unfolded_sbl.priors import mackay
 from unfolded_sbl.priors.mackay import ExactState
-from unfolded_sbl.problem import power
 
 UNLIKELY = 0.1  # the probability below which the layers' entry is zero
 PLAIN_STEPS = 12

@@ -8,16 +8,16 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch, Fields, assemble
+from unfolded_sbl.gate.batch import Batch, Fields, assemble
+from unfolded_sbl.gate.progress import Bar
+from unfolded_sbl.iteration.loop import iterate_until, keep, status_of
+from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.layer import CGLayer
-from unfolded_sbl.loop import iterate_until, keep, status_of
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.operators.dense import matrix_count
 from unfolded_sbl.posteriors.cg import MOST_STEPS, descend
 from unfolded_sbl.posteriors.products import Products
 from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
-from unfolded_sbl.problem import Problem, energy, power
-from unfolded_sbl.progress import Bar
 from unfolded_sbl.result import Result, Stage, Status
 from unfolded_sbl.solvers.precision import QUIET
 from unfolded_sbl.tensors import dtype_of, safe_norm

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
+from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.network import MOST_PRETRAINED_LAYERS, UnfoldedSBL
-from unfolded_sbl.problem import Problem
 
 
 def shipped(posterior: str, problem: Problem) -> Any:

@@ -1,15 +1,15 @@
 """The paper's algorithm, run to convergence."""
 
 from unfolded_sbl import fast
-from unfolded_sbl.batch import Batch
-from unfolded_sbl.closed_forms import rank_one_answer, start_where_determined
-from unfolded_sbl.epsilon import EpsilonRule, first_epsilon
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.gate.screening import solve_screened
+from unfolded_sbl.iteration.closed_forms import rank_one_answer, start_where_determined
+from unfolded_sbl.iteration.epsilon import EpsilonRule, first_epsilon
+from unfolded_sbl.iteration.loop import TOLERANCE, iterate
+from unfolded_sbl.iteration.problem import Problem, warn_unless_unit_scale
 from unfolded_sbl.layer import UTAMPSBLLayer
-from unfolded_sbl.loop import TOLERANCE, iterate
 from unfolded_sbl.operators import Operator
-from unfolded_sbl.problem import Problem, warn_unless_unit_scale
 from unfolded_sbl.result import Result
-from unfolded_sbl.screening import solve_screened
 from unfolded_sbl.tensors import ArrayLike
 
 

@@ -6,11 +6,11 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch, Fields, Solver
-from unfolded_sbl.coherence import is_coherent
+from unfolded_sbl.gate.batch import Batch, Fields, Solver
+from unfolded_sbl.iteration.coherence import is_coherent
+from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.operators.dense import in_single_precision
-from unfolded_sbl.problem import Problem
 from unfolded_sbl.result import Result
 from unfolded_sbl.solvers.checks import SMALL
 from unfolded_sbl.tensors import dtype_of, safe_norm

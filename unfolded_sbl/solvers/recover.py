@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded_sbl.batch import Batch, Fields, overwritten, warn
-from unfolded_sbl.coherence import is_coherent
-from unfolded_sbl.loop import require_count
-from unfolded_sbl.noise import solve_whitened, without_mask
+from unfolded_sbl.gate.batch import Batch, Fields, overwritten, warn
+from unfolded_sbl.gate.noise import solve_whitened, without_mask
+from unfolded_sbl.gate.screening import screened
+from unfolded_sbl.gate.structure import Structure
+from unfolded_sbl.iteration.coherence import is_coherent
+from unfolded_sbl.iteration.loop import require_count
+from unfolded_sbl.iteration.problem import Problem, State, power
+from unfolded_sbl.iteration.settling import Headway, StopRule, has_settled
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordable
-from unfolded_sbl.problem import Problem, State, power
 from unfolded_sbl.result import Result, Status
-from unfolded_sbl.screening import screened
-from unfolded_sbl.settling import Headway, StopRule, has_settled
 from unfolded_sbl.solvers import checks, exact, matrix_free, precision
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.solvers.snapshots import discounted
-from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import ArrayLike
 
 # On roughly sparse signals message passing is the better of the two, although a single support
@@ -175,6 +175,6 @@ def _strongest(result: Result, tile: Batch, count: int | None) -> Result:
     """With all but the `count` surest entries, or groups, at zero."""
     if count is None:
         return result
-    clarity = power(result.x) / (result.variance + torch.finfo(result.variance.dtype).tiny)
-    x = result.x * tile.structure.strongest(clarity, count)
+    significance = power(result.x) / (result.variance + torch.finfo(result.variance.dtype).tiny)
+    x = result.x * tile.structure.strongest(significance, count)
     return result._replace(x=x, variance=result.variance + power(result.x - x))

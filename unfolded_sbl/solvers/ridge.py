@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_sbl.problem import Problem, energy, power
-from unfolded_sbl.solvers.averages import Estimate
-from unfolded_sbl.solvers.evidence import Model
+from unfolded_sbl.iteration.problem import Problem, energy, power
+from unfolded_sbl.supports.averages import Estimate
+from unfolded_sbl.supports.evidence import Model
 from unfolded_sbl.tensors import abs2
 
 # Of the mean eigenvalue: from the rounding level of the SVD to an x that y hardly shows.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch, Fields, Solver, assemble
+from unfolded_sbl.gate.batch import Batch, Fields, Solver, assemble
 from unfolded_sbl.tensors import abs2, safe_norm
 
 # White noise on M sensors looks 1 + 1/M times as redundant as it is, so less than this is chance.

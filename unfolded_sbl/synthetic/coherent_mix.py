@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_sbl.structure import Structure
+from unfolded_sbl.gate.structure import Structure
 from unfolded_sbl.synthetic.coherent import steering
 from unfolded_sbl.synthetic.matrices import make_matrix
 from unfolded_sbl.synthetic.mix import log_uniform

@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from unfolded_sbl.gate.structure import Structure
 from unfolded_sbl.operators import (
     DCT,
     Convolution,
@@ -20,7 +21,6 @@ from unfolded_sbl.operators import (
     Wavelet,
 )
 from unfolded_sbl.operators.parts import real_form
-from unfolded_sbl.structure import Structure
 from unfolded_sbl.synthetic.matrices import make_matrix
 from unfolded_sbl.synthetic.signals import gaussian, make_signals
 from unfolded_sbl.tensors import abs2, dtype_of

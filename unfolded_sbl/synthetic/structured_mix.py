@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_sbl.gate.structure import Structure
 from unfolded_sbl.operators import DCT, Layout, Wavelet
-from unfolded_sbl.structure import Structure
 from unfolded_sbl.synthetic.matrices import make_matrix
 from unfolded_sbl.synthetic.mix import log_uniform
 from unfolded_sbl.synthetic.scenes import dead_leaves, smooth_field

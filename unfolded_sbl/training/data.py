@@ -10,8 +10,8 @@ from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset
 
 from unfolded_sbl.evaluation.scenario import MIXES, Scenario, Trial
+from unfolded_sbl.gate.structure import Structure
 from unfolded_sbl.operators import Operator
-from unfolded_sbl.structure import Structure
 from unfolded_sbl.synthetic import random_stream
 from unfolded_sbl.training.signals import OwnSignals
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from unfolded_sbl.evaluation.scenario import Trial
+from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.priors.mackay import ExactState
-from unfolded_sbl.problem import Problem, energy, power
 
 FLOOR = 1e-10  # of the NMSE: nothing is gained below −100 dB
 FULL_WEIGHT_FROM = 8  # the first layer from which a good estimate is asked in full

@@ -16,13 +16,13 @@ from jsonargparse import auto_cli
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from unfolded_sbl.batch import Batch
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.gate.progress import Bar
+from unfolded_sbl.iteration.problem import Problem, power
 from unfolded_sbl.layer import CGLayer
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.posteriors.products import Products
 from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
-from unfolded_sbl.problem import Problem, power
-from unfolded_sbl.progress import Bar
 from unfolded_sbl.synthetic import random_stream
 from unfolded_sbl.synthetic.imaging import draw_imaging
 from unfolded_sbl.training.soap import Soap

@@ -13,10 +13,10 @@ from torch.optim import Optimizer
 from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.evaluation.scenario import Trial
 from unfolded_sbl.evaluation.scores import decibels, estimate_of
-from unfolded_sbl.examples import Examples
 from unfolded_sbl.fast.fused import fused_formulas
+from unfolded_sbl.gate.examples import Examples
+from unfolded_sbl.iteration.problem import Problem, State
 from unfolded_sbl.network import UnfoldedSBL
-from unfolded_sbl.problem import Problem, State
 from unfolded_sbl.tensors import dtype_of
 from unfolded_sbl.training.loss import FULL_WEIGHT_FROM, mean_towards_worst, signal_losses
 from unfolded_sbl.weights import Weights

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_sbl.examples import Examples
+from unfolded_sbl.gate.examples import Examples
 from unfolded_sbl.io import read_array, split_spec
 from unfolded_sbl.tensors import as_tensor
 

@@ -8,13 +8,13 @@ import scipy  # which loads its parts on first use
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch, Fields, assemble, warn
+from unfolded_sbl.gate.batch import Batch, Fields, assemble, warn
+from unfolded_sbl.gate.progress import Bar
+from unfolded_sbl.gate.screening import STORED
+from unfolded_sbl.gate.structure import Structure
 from unfolded_sbl.operators import Dense, Operator, Product, Sparse
 from unfolded_sbl.operators.matrix_free import is_small
-from unfolded_sbl.progress import Bar
 from unfolded_sbl.result import Result
-from unfolded_sbl.screening import STORED
-from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import (
     ArrayLike,
     as_tensor,

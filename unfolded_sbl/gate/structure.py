@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_sbl.examples import Examples
+from unfolded_sbl.gate.examples import Examples
 from unfolded_sbl.operators import Layout
 from unfolded_sbl.tensors import ArrayLike
 

@@ -16,7 +16,7 @@ except ImportError as error:
     ) from error
 
 from unfolded_sbl.operators.matrix_free import is_small
-from unfolded_sbl.regression import Features, Table, dense_blocks
+from unfolded_sbl.sklearn.table import Features, Table, dense_blocks
 from unfolded_sbl.solvers import recover
 from unfolded_sbl.tensors import ArrayLike
 

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_sbl.gate.progress import Bar
+from unfolded_sbl.gate.structure import Structure, yes_or_no
 from unfolded_sbl.operators import Operator, as_operator
 from unfolded_sbl.operators.dense import matrix_count, select_matrices
 from unfolded_sbl.operators.parts import real_form
 from unfolded_sbl.operators.platform import without_autocast
-from unfolded_sbl.progress import Bar
 from unfolded_sbl.result import PER_ENTRY, Result, Status
-from unfolded_sbl.structure import Structure, yes_or_no
 from unfolded_sbl.tensors import (
     ArrayLike,
     as_tensor,

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_sbl.solvers.evidence import EMPTY, Fit, Model
+from unfolded_sbl.supports.evidence import EMPTY, Fit, Model
 from unfolded_sbl.tensors import abs2
 
 

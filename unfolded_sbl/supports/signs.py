@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_sbl.problem import Problem
+from unfolded_sbl.iteration.problem import Problem
 
 OTHER_UNITS = 0.01  # the odds that a column has a unit of its own, so that any amount will do
 FAVOUR = (0.1, 2)  # the range of a column's prior odds, over a typical one's

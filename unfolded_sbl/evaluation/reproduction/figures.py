@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_sbl.evaluation.reproduce_plan import FIGURES, METHODS, SNR, Plan
-from unfolded_sbl.evaluation.reproduce_tables import Curves, Point
+from unfolded_sbl.evaluation.reproduction.plan import FIGURES, METHODS, SNR, Plan
+from unfolded_sbl.evaluation.reproduction.tables import Curves, Point
 from unfolded_sbl.io import atomic_path
 from unfolded_sbl.synthetic import FAMILIES
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
+from unfolded_sbl.iteration.problem import power
 from unfolded_sbl.posteriors.cholesky import chunks
-from unfolded_sbl.problem import power
-from unfolded_sbl.solvers.averages import Estimate, Visit, average
-from unfolded_sbl.solvers.evidence import (
+from unfolded_sbl.supports.averages import Estimate, Visit, average
+from unfolded_sbl.supports.evidence import (
     EMPTY,
     Fit,
     Model,
@@ -123,8 +123,8 @@ class Walker:
         for rows, k in chunks((self.best != EMPTY).sum(1) * going, self.N * leaders // 8):
             model, support = self.model.select(rows), self.best[rows, :k]
             whole = fit(model, support)
-            clarity = (power(whole.x) / whole.spread)[:, 0].nan_to_num(-1)
-            base = support.gather(1, clarity.argsort(descending=True)[:, list(kept)])
+            significance = (power(whole.x) / whole.spread)[:, 0].nan_to_num(-1)
+            base = support.gather(1, significance.argsort(descending=True)[:, list(kept)])
             base = pad(base, (0, int(not kept)), value=EMPTY)
             pair = best_pair(model, fit(model, base), leaders)
             start[rows, : len(kept) + 2] = torch.cat([pair, base[:, : len(kept)]], 1)

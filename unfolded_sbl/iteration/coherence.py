@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import TILE_ENTRIES
+from unfolded_sbl.gate.batch import TILE_ENTRIES
 from unfolded_sbl.operators import Transform
 
 # Random matrices of any condition stay below this, and blurs and fine grids above.

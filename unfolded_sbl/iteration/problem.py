@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch, warn
-from unfolded_sbl.epsilon import PAPERS_START
+from unfolded_sbl.gate.batch import Batch, warn
+from unfolded_sbl.gate.structure import Structure
+from unfolded_sbl.iteration.epsilon import PAPERS_START
 from unfolded_sbl.operators import Transform
 from unfolded_sbl.operators.parts import SomeRows
 from unfolded_sbl.result import Result, Stage, Status
-from unfolded_sbl.structure import Structure
 from unfolded_sbl.tensors import abs2, is_concrete, safe_norm
 
 MEMORY = 8

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-from unfolded_sbl.problem import State, energy
+from unfolded_sbl.iteration.problem import State, energy
 
 EARLIEST = 8  # the network was trained to give its best estimate from this layer on
 STILL = 5e-3  # the last step's energy, over the error that is claimed

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
-from unfolded_sbl.evaluation.reproduce_plan import FIGURES, METHODS, SNR, Plan, Trial
+from unfolded_sbl.evaluation.reproduction.plan import FIGURES, METHODS, SNR, Plan, Trial
 from unfolded_sbl.evaluation.scenario import nmse
 from unfolded_sbl.io import atomic_path
 from unfolded_sbl.result import Status

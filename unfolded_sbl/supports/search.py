@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_sbl.problem import energy, power
-from unfolded_sbl.solvers.averages import Estimate, average, distinct
-from unfolded_sbl.solvers.evidence import EMPTY, Model
-from unfolded_sbl.solvers.walks import Walker
+from unfolded_sbl.iteration.problem import energy, power
+from unfolded_sbl.supports.averages import Estimate, average, distinct
+from unfolded_sbl.supports.evidence import EMPTY, Model
+from unfolded_sbl.supports.walks import Walker
 
 # A wrong peak mostly has entries that stand in for each other, which inflates their variances.
 INFLATION, RUGGED = 2.0, 10.0

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from unfolded_sbl.batch import Batch, Fields, Solver, assemble
+from unfolded_sbl.gate.batch import Batch, Fields, Solver, assemble
 from unfolded_sbl.operators import Dense, Operator, Transform
 from unfolded_sbl.operators.dense import DenseTransform, matrix_count
 from unfolded_sbl.result import PER_ENTRY, Result

@@ -6,8 +6,8 @@ from pathlib import Path
 from statistics import fmean, median
 from typing import NamedTuple
 
-from unfolded_sbl.evaluation.reproduce_plan import FIGURES, METHODS
-from unfolded_sbl.evaluation.reproduce_sweep import Measurement, Measurements
+from unfolded_sbl.evaluation.reproduction.plan import FIGURES, METHODS
+from unfolded_sbl.evaluation.reproduction.sweep import Measurement, Measurements
 from unfolded_sbl.evaluation.scores import decibels
 from unfolded_sbl.io import atomic_path
 from unfolded_sbl.synthetic import FAMILIES

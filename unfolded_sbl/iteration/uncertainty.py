@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_sbl.problem import Problem, State, energy, power
+from unfolded_sbl.iteration.problem import Problem, State, energy, power
 from unfolded_sbl.result import Result
 
 # Beside entries that stand out, the weight of the rival view that some of the noise is signal.

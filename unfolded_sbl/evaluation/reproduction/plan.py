@@ -6,8 +6,8 @@ from functools import partial
 from typing import NamedTuple
 
 from unfolded_sbl.baselines import ggamp_sbl, support_oracle
-from unfolded_sbl.epsilon import EpsilonRule
-from unfolded_sbl.loop import TOLERANCE
+from unfolded_sbl.iteration.epsilon import EpsilonRule
+from unfolded_sbl.iteration.loop import TOLERANCE
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.operators import Dense
 from unfolded_sbl.result import Result

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import wraps
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 
 Formula = Callable[..., tuple[Any, ...]]
+Values = TypeVar("Values", bound=Any)  # a tensor, or the lanes of a kernel
 
 # Runs a formula on its arguments. Training sets it to one that fuses the formula's operations.
 EVALUATOR: ContextVar[Callable[..., tuple[Any, ...]] | None] = ContextVar("evaluator", default=None)
@@ -25,3 +27,8 @@ def elementwise(formula: Formula) -> Formula:
         return formula(*arguments) if evaluator is None else evaluator(formula, *arguments)
 
     return evaluated
+
+
+def bounded(theta: Values, limit: float | Tensor, slope: float | Tensor = 1) -> Values:
+    """About `slope·theta` near zero, and never beyond ±`limit`."""
+    return limit * (theta * (slope / limit)).tanh()

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.posteriors.cholesky import LOADING, column_energy
 from unfolded_sbl.posteriors.system import System
-from unfolded_sbl.problem import Problem, energy, power
-from unfolded_sbl.solvers import signs
+from unfolded_sbl.supports import signs
 from unfolded_sbl.tensors import abs2, dtype_of
 
 EMPTY = -1

@@ -2,7 +2,7 @@
 
 import torch
 
-from unfolded_sbl.problem import Problem, State, energy, power
+from unfolded_sbl.iteration.problem import Problem, State, energy, power
 
 
 def rank_one_answer(start: State, problem: Problem) -> State:

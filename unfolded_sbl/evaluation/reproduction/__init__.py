@@ -1,0 +1,1 @@
+"""The figures of the paper: what to measure, the resumable sweep, and the tables and plots."""

@@ -1,0 +1,5 @@
+"""`recover` as a scikit-learn estimator."""
+
+from unfolded_sbl.sklearn.regressor import SBLRegressor
+
+__all__ = ["SBLRegressor"]

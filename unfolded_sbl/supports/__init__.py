@@ -1,0 +1,1 @@
+"""Which entries are non-zero: the evidence for a support, and walks from one to the next."""
