@@ -37,6 +37,7 @@ $(LOWEST)/installed: pyproject.toml constraints.txt
 	$(BIN)/pip install -q -c constraints.txt -e .
 	touch $@
 
-.venv/installed-dev .venv/installed-docs: .venv/installed-%: .venv/installed
+.venv/installed-dev .venv/installed-docs: .venv/installed-%: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -c constraints.txt -e ".[$*]"
 	touch $@
