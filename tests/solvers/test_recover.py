@@ -96,6 +96,24 @@ def test_faint_entries_are_averaged_over_supports():
     assert nmse_db(result.x, x) < nmse_db(y @ np.linalg.pinv(A, 0.01).T, x) - 6
 
 
+def test_a_dense_echo_on_antennas_that_are_alike_beats_the_wiener_filter_of_each():
+    rng = np.random.default_rng(5)
+
+    def normal(*shape):
+        return rng.normal(size=(*shape, 2)) @ [1, 1j] / 2**0.5
+
+    def response(delays):
+        return np.exp(-2j * np.pi * np.outer(range(64), delays) / 64)
+
+    whole, echo = response(np.arange(-8, 8, 0.25)), response(np.linspace(0, 3, 40)) / 40**0.5
+    pilots, channels = rng.permutation(64)[:20], normal(6, 2) @ normal(8, 2, 40) @ echo.T / 2**0.5
+    y = channels[..., pilots] + 0.03 * normal(8, 6, 20)
+    cross = echo @ echo[pilots].conj().T
+    wiener = y @ (cross @ np.linalg.inv(cross[pilots] + 0.03**2 * np.eye(20))).T
+    ours = usbl.recover(whole[pilots], y, joint=True).x @ whole.T
+    assert np.linalg.norm(ours - channels) < np.linalg.norm(wiener - channels)
+
+
 def test_a_signal_that_is_not_sparse_gets_ridge_regression():
     rng = np.random.default_rng(0)
     A, x = circulant(BLUR), rng.normal(size=128)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.iteration.problem import Problem, energy, power
-from unfolded_sbl.posteriors.cholesky import posterior
 from unfolded_sbl.priors.mackay import ExactState
 from unfolded_sbl.result import Stage
+from unfolded_sbl.solvers.off_grid import blend
 from unfolded_sbl.solvers.ridge import least_squares, ridge_regression
 from unfolded_sbl.supports.averages import Estimate
 from unfolded_sbl.supports.evidence import Model
@@ -24,7 +24,6 @@ VARIANCE_COST = 1.5  # in log evidence, of fitting one more variance; chance gai
 # source is this many times the noise variance.
 # Far beyond that, the support itself takes up what is left.
 GRID_SHOWS, FULLY = 200, 1e4
-FAINT = 0.03  # of the noise variance: an entry with less prior variance would only fit noise
 OUTSIZED = 10  # times the energy that the search finds in x
 REFUTED = 2  # times the misfit that a known noise level explains
 DECISIVE = 5.0  # log odds
@@ -50,7 +49,7 @@ def sparse_answer(
     single = belief.confidence > torch.where(between & (depth < FULLY), BEYOND_DOUBT, STANDS_OUT)
     answer = belief.best.where(single, mean)
     if (blended := between & ~single & (not state.problem.structure.positive)).any():
-        answer = _blend(state, mean, blended).where(blended, answer)
+        answer = blend(state, mean, blended).where(blended, answer)
     return answer, torch.where(single, Stage.SUPPORT_SEARCH, Stage.AVERAGE), blended
 
 
@@ -105,20 +104,6 @@ def final_answer(
     excess = ((problem.misfit(answer.x) - misfit) / exact.noise_variance).flatten()
     lost = excess > saved * saved.new_tensor(chance).clamp(min=2)
     return exact.where(lost, answer), is_dense | lost
-
-
-def _blend(state: ExactState, mean: Estimate, wanted: Tensor) -> Estimate:
-    """x by one more posterior step, under the second moments that search and layers agree on.
-
-    Where sources lie between the entries, no support is true. The sampler knows which columns take
-    turns, the layers know the faint ones, and the Gaussian posterior removes the sampler's noise.
-    """
-    g = (power(mean.x) + mean.variance + power(state.x) + state.variance) / 2
-    g = g * (g > FAINT * mean.noise_variance) * wanted[:, None, None]
-    g, entries = g.topk(max(int((g > 0).sum(-1).max()), 1))
-    x = posterior(state.system, entries, g, mean.noise_variance).mean
-    x = torch.zeros_like(mean.x).scatter_(-1, entries.expand_as(x), x)
-    return mean._replace(x=x, variance=mean.variance + power(x - mean.x))
 
 
 def _log_likelihood(model: Model, state: ExactState) -> Tensor:

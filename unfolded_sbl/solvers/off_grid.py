@@ -1,0 +1,86 @@
+"""The answer where sources lie between the columns, so that no support is true."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_sbl.iteration.problem import power
+from unfolded_sbl.posteriors.cholesky import chunks, posterior
+from unfolded_sbl.posteriors.system import System
+from unfolded_sbl.priors.mackay import TINY, ExactState
+from unfolded_sbl.supports.averages import Estimate
+from unfolded_sbl.tensors import abs2
+
+FAINT = 0.03  # of the noise variance: an entry with less prior variance would only fit noise
+# Each pass shares an entry's variance out over its column's half-power lobe. This many give a
+# source the width of that lobe, however fine the grid.
+PASSES = 4
+
+
+class Fit(NamedTuple):
+    x: Tensor  # (B, L, N)
+    cost: Tensor  # −log p(y) for each complex snapshot, but for a constant
+    degrees: Tensor  # Σd
+
+
+def blend(state: ExactState, mean: Estimate, wanted: Tensor) -> Estimate:
+    """x by one more posterior step, under the second moments that search and layers agree on.
+
+    The sampler knows which columns take turns, the layers know the faint ones, and the Gaussian
+    posterior removes the sampler's noise. Both look for few entries, so they also break a
+    continuum of sources into peaks, and both take the snapshots for independent. So a smooth
+    profile and correlated snapshots have a say too, each by its evidence.
+    """
+    system, noise, L = state.system, mean.noise_variance, state.problem.snapshots
+    g = (power(mean.x) + mean.variance + power(state.x) + state.variance) / 2
+    sharp = smooth = g * (g > FAINT * noise) * wanted[:, None, None]
+    for _ in range(PASSES):
+        smooth = _spread_over_lobes(system, smooth)
+
+    # As in Akaike's criterion, a model pays for what was fitted to y: the snapshots' covariance,
+    # and the sharp profile's peaks, whose gain by chance grows with the root of L.
+    models = {_fit: 0.0} | ({_fit_correlated: L**2 / 2} if 1 < L == system.r.shape[1] else {})
+    xs, costs = [], []
+    for fit, fitted_numbers in models.items():
+        peaks, continuum = fit(system, sharp, noise), fit(system, smooth, noise)
+        xs += [peaks.x, continuum.x]
+        costs += [L * peaks.cost + L**0.5 * peaks.degrees + fitted_numbers]
+        costs += [L * continuum.cost + fitted_numbers]
+    weights = (torch.stack(costs) * (-1 if mean.x.is_complex() else -0.5)).softmax(0)
+    x = (weights * torch.stack(xs)).sum(0)
+    return mean._replace(x=x, variance=mean.variance + power(x - mean.x))
+
+
+def _fit(system: System, g: Tensor, noise: Tensor) -> Fit:
+    """Under the prior variances `g (B, 1, N)`."""
+    live, entries = g.topk(max(int((g > 0).sum(-1).max()), 1))
+    fitted = posterior(system, entries, live, noise)
+    x = fitted.mean.new_zeros(*fitted.mean.shape[:2], g.shape[-1])
+    x.scatter_(-1, entries.expand_as(fitted.mean), fitted.mean)
+    prior_misfit = (power(fitted.mean) / (live + (live == 0))).sum(-1, keepdim=True)
+    return Fit(x, fitted.log_det + fitted.misfit / noise + prior_misfit, fitted.d.sum(-1, True))
+
+
+def _fit_correlated(system: System, g: Tensor, noise: Tensor) -> Fit:
+    """For snapshots that are alike, as neighbouring antennas' are.
+
+    Each principal component gets its own power. A few rows exaggerate how much those differ, so
+    they are taken halfway, in decibels, to being equal.
+    """
+    (B, L, K), (U, sizes, Vh) = system.r.shape, torch.linalg.svd(system.r, full_matrices=False)
+    owners = torch.arange(B, device=g.device).repeat_interleave(L)
+    apart = system.select(owners)._replace(r=(sizes[..., None] * Vh).reshape(-1, 1, K))
+    powers = (sizes / (sizes.mean(-1, keepdim=True) + TINY)).reshape(-1, 1, 1)
+    x, *sums = (f.reshape(B, L, -1) for f in _fit(apart, powers * g[owners], noise[owners]))
+    return Fit(U @ x, *(each.mean(1, keepdim=True) for each in sums))
+
+
+def _spread_over_lobes(system: System, g: Tensor) -> Tensor:
+    spread = torch.zeros_like(g)
+    for rows, n in chunks((g > 0).sum((1, 2)), g.shape[-1]):
+        live, entries = g[rows].topk(n)
+        overlap = abs2(system.select(rows).gram(entries[:, 0]))
+        lobes = (overlap - overlap.gather(-1, entries.mT) / 2).relu_()
+        spread[rows] = live / (lobes.sum(-1)[:, None] + TINY) @ lobes
+    return spread
