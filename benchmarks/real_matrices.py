@@ -7,13 +7,13 @@ A problem whose file is not given is left out. docs/recover.md says where to get
 """
 
 import argparse
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pywt
+from field.common import layers_alone, timed
 from scipy.linalg import circulant
 from skglm import Lasso, MCPRegression
 from sklearn.exceptions import ConvergenceWarning
@@ -174,19 +174,13 @@ def compare(name: str, case: Case, seconds: float) -> None:
     report("oracle", *timed(oracle, case))
     usbl.recover(case.A, tuning.y[:1])  # loads and compiles
     report("**recover**", *timed(lambda: usbl.recover(case.A, case.y).x))
-    network = timed(lambda: usbl.UnfoldedSBL.pretrained(case.A, 16).infer(case.y).x)
-    report("**`pretrained(A, 16)`**", *network)
+    report("**`pretrained(A, 16)`**", *timed(layers_alone, case.A, case.y))
     for solver, solve in peers.items():
         parts, elapsed = [], 0.0
         while len(parts) < SAMPLES and elapsed < seconds:
             part, spent = timed(solve, case.select(slice(len(parts), len(parts) + 1)))
             parts, elapsed = [*parts, part], elapsed + spent
         report(solver, np.vstack(parts), elapsed)
-
-
-def timed(function: Callable[..., np.ndarray], *arguments: object) -> tuple[np.ndarray, float]:
-    start = time.process_time()
-    return function(*arguments), time.process_time() - start
 
 
 def overhead(case: Case) -> None:

@@ -26,11 +26,16 @@ def test_probabilities_are_the_shares_of_true_non_zeros(solve, family, shape):
         assert abs((x[inside] != 0).double().mean() - probability[inside].mean()) < 0.12
 
 
-def test_twin_columns_share_their_probability():
+@pytest.mark.parametrize(
+    "solve",
+    [usbl.recover, lambda A, y: usbl.UnfoldedSBL.pretrained(A, posterior="cholesky").infer(y)],
+    ids=SOLVERS,
+)
+def test_twin_columns_share_their_probability(solve):
     rng = np.random.default_rng(0)
     A = rng.normal(size=(60, 30))
     A[:, 9] = A[:, 4] + 1e-4 * rng.normal(size=60)
-    result = usbl.recover(A, A[:, 4] + A[:, 20] + 0.3 * rng.normal(size=60))
+    result = solve(A, A[:, 4] + A[:, 20] + 0.3 * rng.normal(size=60))
     np.testing.assert_allclose(result.probability[[4, 9, 20]], [0.5, 0.5, 1], atol=0.1)
 
 

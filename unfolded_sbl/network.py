@@ -28,8 +28,9 @@ from unfolded_sbl.operators import Operator, as_operator
 from unfolded_sbl.operators.parts import real_form
 from unfolded_sbl.operators.platform import without_autocast
 from unfolded_sbl.posteriors.cholesky import is_affordable
-from unfolded_sbl.priors.mackay import NEGLIGIBLE
+from unfolded_sbl.priors.mackay import NEGLIGIBLE, ExactState
 from unfolded_sbl.result import Result, Status
+from unfolded_sbl.supports.inclusion import inclusion
 from unfolded_sbl.tensors import ArrayLike, is_concrete, keeping_field, precision_of
 from unfolded_sbl.weights import Weights
 
@@ -170,7 +171,11 @@ class UnfoldedSBL(nn.Module):
 
         def solve_tile(tile: Batch) -> Result:
             problem = self.pose(tile)
-            return problem.in_units(self.report(problem, self.last_state(problem)))
+            state = self.last_state(problem)
+            result = self.report(problem, state)
+            if isinstance(state, ExactState) and result.probability is not None:
+                result = result._replace(probability=inclusion(state, result))
+            return problem.in_units(result)
 
         with torch.no_grad():
             self._admit(batch)

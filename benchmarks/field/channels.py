@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 import unfolded_sbl as usbl
-from field.common import Problem, Row, Solver, compare, complex_normal, nmse_db, tuned
+from field.common import Problem, Row, Solver, compare, complex_normal, layers_alone, nmse_db, tuned
 
 # Delays are in samples: 1/20 MHz for Wi-Fi, 1/15.36 MHz for EVA.
 WIFI_TONES = np.r_[-28:0, 1:29]
@@ -139,9 +139,7 @@ def peers(tuning: Problem) -> dict[str, Solver]:
 def ours(joint: bool = False) -> dict[str, Solver]:
     return {
         "**`recover`**": lambda A, y: usbl.recover(A, y, joint=joint).x,
-        "**`pretrained(A, 16)`**": lambda A, y: (
-            usbl.UnfoldedSBL.pretrained(A, 16, joint=joint).infer(y).x
-        ),
+        "**`pretrained(A, 16)`**": partial(layers_alone, joint=joint),
     }
 
 

@@ -5,6 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+
+import unfolded_sbl as usbl
 
 
 class Problem(NamedTuple):
@@ -26,6 +29,11 @@ Solver = Callable[[Any, np.ndarray], Any]  # from A and y to x
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     start = time.process_time()
     return function(*arguments), time.process_time() - start
+
+
+@torch.no_grad()
+def layers_alone(A: Any, y: np.ndarray, joint: bool = False) -> np.ndarray:
+    return usbl.UnfoldedSBL.pretrained(A, 16, joint=joint)(y).numpy()
 
 
 def compare(

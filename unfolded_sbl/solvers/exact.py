@@ -19,7 +19,7 @@ from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.solvers.ridge import ridge_regression
 from unfolded_sbl.supports.averages import Estimate
 from unfolded_sbl.supports.evidence import Model
-from unfolded_sbl.supports.search import is_long, search
+from unfolded_sbl.supports.search import is_long, is_searchable, search
 from unfolded_sbl.tensors import dtype_of, in_double
 
 LAYERS = 16
@@ -36,10 +36,10 @@ def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     """The answer in the user's units. `guess (B, N)` marks entries that another solver found."""
     problem, snapshots = _condensed(Problem.of(_in_double(tile), normalize=True))
     structure = problem.structure
-    if not (structure.tells_entries_apart or (structure.positive and problem.snapshots > 1)):
+    if is_searchable(problem):
         layers = LAYERS_BEFORE_A_SEARCH
         estimate, stage = _searched(tile, problem, guess, max_sources)
-    else:  # the search knows neither groups, neighbours nor the signs of joint samples
+    else:
         layers, state = LAYERS, _careful_layers(problem)
         if max_sources is not None:
             state = at_most(state, max_sources)

@@ -15,7 +15,7 @@ from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.posteriors.cholesky import LOADING, column_energy
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.supports import signs
-from unfolded_sbl.tensors import abs2, dtype_of
+from unfolded_sbl.tensors import abs2, dtype_of, in_double
 
 EMPTY = -1
 # Below this share of y's energy a misfit is the rounding error of the fit itself.
@@ -47,10 +47,15 @@ class Model(NamedTuple):
         k = torch.arange(largest + 1, dtype=torch.float64, device=system.r.device)
         priors = (k + 1).lgamma() + (N - k + 1).lgamma() - math.lgamma(N + 1) - k.log1p()
         priors = pad(priors, (1, 1), value=-math.inf)
-        floor = max(EXACT_FIT, (4 * eps) ** 2) * problem.y_energy + problem.floor
-        known = None if problem.known_noise is None else problem.known_noise.maximum(floor / M)
+        floor = max(EXACT_FIT, (4 * eps) ** 2) * in_double(problem.y_energy) + in_double(
+            problem.floor
+        )
+        known = problem.known_noise
+        known = None if known is None else in_double(known).maximum(floor / M)
         half = problem.snapshots * (1 if system.r.is_complex() else 0.5)
-        brightness = signs.brightness(problem) if problem.structure.positive else None
+        brightness = (
+            signs.brightness(problem).to(floor.device) if problem.structure.positive else None
+        )
         return cls(
             system, system.correlate(system.r), floor, known, half, largest, priors, brightness
         )

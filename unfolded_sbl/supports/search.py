@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_sbl.iteration.problem import energy, power
+from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.supports.averages import Estimate, average, distinct
 from unfolded_sbl.supports.evidence import EMPTY, Model
 from unfolded_sbl.supports.walks import Walker
@@ -33,6 +33,12 @@ class Belief(NamedTuple):
     confidence: Tensor  # (B,), the probability of the best support
     record: Tensor  # (B,), its log evidence
     log_evidence: Tensor  # (B,), of all supports together
+
+
+def is_searchable(problem: Problem) -> bool:
+    """The search knows neither groups, neighbours nor the signs of joint samples."""
+    structure = problem.structure
+    return not (structure.tells_entries_apart or (structure.positive and problem.snapshots > 1))
 
 
 def is_long(N: int) -> bool:
