@@ -111,7 +111,7 @@ def test_a_dense_echo_on_antennas_that_are_alike_beats_the_wiener_filter_of_each
     cross = echo @ echo[pilots].conj().T
     wiener = y @ (cross @ np.linalg.inv(cross[pilots] + 0.03**2 * np.eye(20))).T
     ours = usbl.recover(whole[pilots], y, joint=True).x @ whole.T
-    assert np.linalg.norm(ours - channels) < np.linalg.norm(wiener - channels)
+    assert np.linalg.norm(ours - channels) < 0.93 * np.linalg.norm(wiener - channels)
 
 
 def test_a_signal_that_is_not_sparse_gets_ridge_regression():
