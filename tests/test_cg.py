@@ -10,6 +10,7 @@ from torch import nn
 import unfolded_sbl as usbl
 from tests.problems import EVERYTHING, nmse_db, perturbed, relative_error
 from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.gate.structure import Structure
 from unfolded_sbl.operators import Function, PartialFourier, Wavelet
 from unfolded_sbl.operators.function import from_linear_operator
 from unfolded_sbl.posteriors import cg, products
@@ -29,7 +30,7 @@ def sparse_problem(N=2000, batch=(), seed=0, snr=40):
 
 
 def solve(A, y, progress=False, **settings):
-    batch = Batch.of(A, y, **settings).knowing(usbl.structure.Structure())
+    batch = Batch.of(A, y, **settings).knowing(Structure())
     return batch.solve(lambda tile: matrix_free.solve(tile, progress))
 
 
@@ -237,7 +238,7 @@ def test_a_real_image_is_noticed_and_a_faint_imaginary_part_is_kept():
     y = y + rng.normal(size=y.shape) + 1j * rng.normal(size=y.shape)
     result = solve(A, y)
     assert result.x.imag.any(-1).tolist() == [False, True, True]
-    told = Batch.of(A, y[0]).knowing(usbl.structure.Structure(), real=True)
+    told = Batch.of(A, y[0]).knowing(Structure(), real=True)
     told = told.solve(lambda tile: matrix_free.solve(tile, False))
     assert relative_error(result.x[0].real, told.x) < 1e-4
     assert result.noise_variance[0] == pytest.approx(told.noise_variance, rel=1e-3)

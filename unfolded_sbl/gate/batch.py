@@ -178,7 +178,7 @@ def warn_of_divergence(diverged: Tensor) -> None:
 
 def warn(message: str) -> None:
     """A warning that points at the user's own line."""
-    ours = (str(Path(__file__).parent), str(Path(torch.__file__).parent))
+    ours = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
     frame: FrameType | None = _getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(ours):
