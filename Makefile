@@ -3,6 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= .venv/lowest
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# Most installed modules are never imported, so the rest are compiled on first use, and kept.
+INSTALL := pip install -q --no-compile -c constraints.txt
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test test-lowest
 
@@ -29,15 +32,15 @@ $(LOWEST)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(LOWEST)
 	grep -oE '"[A-Za-z][^">]*>=[0-9.]+' pyproject.toml | grep -vE '"(torch|setuptools)>' \
 		| sed -E 's/"//; s/\[.*\]//; s/>=/==/' > $(LOWEST)/constraints.txt
-	$(LOWEST)/bin/python -m pip install -q -c constraints.txt -c $(LOWEST)/constraints.txt -e ".[dev]"
+	$(LOWEST)/bin/python -m $(INSTALL) -c $(LOWEST)/constraints.txt -e ".[dev]"
 	touch $@
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -c constraints.txt -e .
+	$(BIN)/$(INSTALL) -e .
 	touch $@
 
 .venv/installed-dev .venv/installed-docs: .venv/installed-%: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -c constraints.txt -e ".[$*]"
+	$(BIN)/$(INSTALL) -e ".[$*]"
 	touch $@
