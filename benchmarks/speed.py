@@ -33,7 +33,8 @@ from timing import seconds
 
 import unfolded_sbl as usbl
 from unfolded_sbl.io import read_matrix, read_samples
-from unfolded_sbl.posteriors import cg, cholesky
+from unfolded_sbl.posteriors import cholesky
+from unfolded_sbl.posteriors.products import Products
 from unfolded_sbl.synthetic import Samples, make_matrix, make_signals, measure, random_stream
 
 ROOT = Path(__file__).parents[1]
@@ -143,6 +144,10 @@ def one_signal(samples: Samples, _: argparse.Namespace) -> None:
     report("`recover` on a kept `Dense`", kept, f"{kept / omp:.2f}")
 
 
+def counted(product: str) -> Any:
+    return patch.object(Products, product, autospec=True, side_effect=getattr(Products, product))
+
+
 def other_posteriors(samples: Samples, _: argparse.Namespace) -> None:
     A, x, y, noise = samples.single()
     few, many = (Samples(A, x[:B], y[:B], noise[:B]) for B in (16, 128))
@@ -161,8 +166,12 @@ def other_posteriors(samples: Samples, _: argparse.Namespace) -> None:
     against_floor(
         few, {"": factorise}, solvers, "forming and factorising their systems, 16 signals"
     )
-    # A layer's first residual takes one product, and each signal has a twin.
-    floor = products(A, 2 * len(many.y), LAYERS * (cg.STEPS + 0.5))
+    # As many products as the layers took, on each signal and its twin.
+    free(many.y)  # the first call also probes the matrix
+    with counted("forward") as forward, counted("adjoint") as adjoint:
+        free(many.y)
+    rows = sum(call.args[1][..., 0].numel() for call in forward.mock_calls + adjoint.mock_calls)
+    floor = products(A, 2 * len(many.y), rows / (4 * len(many.y)))
     solvers = {'16 layers, `"cg"`': (lambda: free(many.y), "≤ 2")}
     against_floor(many, floor, solvers, "their products, 128 signals")
 

@@ -1,4 +1,4 @@
-"""The peers and bounds of the field benchmark, against closed forms."""
+"""The benchmarks' peers and bounds, against closed forms, and their hooks into the package."""
 
 import importlib
 from pathlib import Path
@@ -47,3 +47,12 @@ def test_both_lassos_on_orthonormal_columns_are_soft_thresholds(benchmark_module
     signals, y = benchmark_module("field.signals"), np.array([[3.0, -2, 0.2, -0.1]])
     assert signals.non_negative_lasso(np.eye(4), y, 0.5)[0] == pytest.approx([2.5, 0, 0, 0])
     assert signals.fista(np.eye(4), y, 0.5 / y.std())[0] == pytest.approx([2.5, -1.5, 0, 0])
+
+
+def test_the_floors_of_the_speed_benchmark_follow_the_posteriors(benchmark_module, capsys):
+    """They count calls inside the package, so a change there can break them."""
+    speed = benchmark_module("speed")
+    speed.other_posteriors(speed.synthetic((24, 32), 4), None)
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines()]
+    errors = [float(row[-2]) for row in rows if "16 layers" in row[1]]
+    assert len(errors) == 2 and max(errors) < -20
