@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 
 @pytest.fixture
@@ -49,6 +50,7 @@ def test_both_lassos_on_orthonormal_columns_are_soft_thresholds(benchmark_module
     assert signals.fista(np.eye(4), y, 0.5 / y.std())[0] == pytest.approx([2.5, -1.5, 0, 0])
 
 
+@torch.no_grad()
 def test_the_floors_of_the_speed_benchmark_follow_the_posteriors(benchmark_module, capsys):
     """They count calls inside the package, so a change there can break them."""
     speed = benchmark_module("speed")
