@@ -288,7 +288,7 @@ def draw(points: dict[str, tuple[float, float]], ours: set[str], bound: float, p
     axes.axhline(bound, color="black", linestyle=":", label="support oracle")
     axes.set(xscale="log", xlabel="ms per signal", ylabel="NMSE, dB")
     axes.margins(x=0.2, y=0.1)
-    axes.legend(loc="center right")
+    axes.legend(loc="upper center")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
 
