@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import unfolded_sbl as usbl
 from tests.devices import DEVICE, single_precision_device
 from tests.problems import draw, nmse_db, relative_error
+from unfolded_sbl.synthetic import make_matrix, make_signals, measure
 
 SOLVERS = {
     "recover": usbl.recover,
@@ -74,6 +75,19 @@ def test_the_variance_covers_the_error_at_any_snr(solve, seed, shape, snr):
     ratio = np.sum(abs(result.x - x) ** 2, -1) / result.variance.sum(-1)
     assert ratio.max() < 30
     assert np.median(ratio) > 1 / 30
+
+
+def test_the_variance_covers_faint_entries_on_a_coherent_matrix():
+    """Far above the noise, a support takes them up by moving its large entries."""
+    ratios = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        A = make_matrix(rng, "blur", (96, 96))
+        A, x, y, _ = measure(rng, A, make_signals(rng, (32, 96), 0.3, kind="roughly_sparse"), 60)
+        result = usbl.recover(A, y)
+        ratios += ((result.x - x).square().sum(-1) / result.variance.sum(-1)).tolist()
+    assert np.mean(np.array(ratios) > 10) < 0.06
+    assert np.median(ratios) > 0.5
 
 
 @pytest.mark.parametrize("shape", [(140, 136), (150, 150)])

@@ -50,6 +50,10 @@ def sparse_answer(
     answer = belief.best.where(single, mean)
     if (blended := between & ~single & (not state.problem.structure.positive)).any():
         answer = blend(state, mean, blended).where(blended, answer)
+    # Layers that explain y far better have found faint entries, which can put a support's large
+    # ones on the wrong columns. Their fit is flattered by its many variances, so the odds are even.
+    odds = torch.zeros_like(advantage).where(heard & (advantage > DECISIVE), -math.inf)
+    answer = with_rival(answer, mean._replace(x=state.x, variance=state.variance), odds)
     return answer, torch.where(single, Stage.SUPPORT_SEARCH, Stage.AVERAGE), blended
 
 
