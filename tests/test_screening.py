@@ -77,14 +77,14 @@ def test_the_variance_covers_the_error_at_any_snr(solve, seed, shape, snr):
     assert np.median(ratio) > 1 / 30
 
 
-def test_the_variance_covers_faint_entries_on_a_coherent_matrix():
+def test_the_variance_covers_faint_entries_on_a_coherent_matrix(solve):
     """Far above the noise, a support takes them up by moving its large entries."""
     ratios = []
     for seed in range(3):
         rng = np.random.default_rng(seed)
         A = make_matrix(rng, "blur", (96, 96))
         A, x, y, _ = measure(rng, A, make_signals(rng, (32, 96), 0.3, kind="roughly_sparse"), 60)
-        result = usbl.recover(A, y)
+        result = solve(A, y)
         ratios += ((result.x - x).square().sum(-1) / result.variance.sum(-1)).tolist()
     assert np.mean(np.array(ratios) > 10) < 0.06
     assert np.median(ratios) > 0.5
