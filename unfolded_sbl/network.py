@@ -2,8 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from copy import deepcopy
-from pathlib import Path
 from typing import Any, Self, cast
 
 import torch
@@ -11,14 +9,12 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from unfolded_sbl import fast
-from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.gate.batch import Batch, Fields, warn, warn_of_divergence
 from unfolded_sbl.gate.examples import Examples
 from unfolded_sbl.gate.screening import screened, solve_screened
 from unfolded_sbl.gate.structure import Structure, yes_or_no
 from unfolded_sbl.iteration import uncertainty
 from unfolded_sbl.iteration.closed_forms import rank_one_answer
-from unfolded_sbl.iteration.coherence import is_coherent
 from unfolded_sbl.iteration.epsilon import EpsilonRule, first_epsilon, require_rule
 from unfolded_sbl.iteration.loop import iterate_until, require_count, status_of
 from unfolded_sbl.iteration.problem import Problem, warn_unless_unit_scale
@@ -27,16 +23,14 @@ from unfolded_sbl.layer import POSTERIORS, Layer
 from unfolded_sbl.operators import Operator, as_operator
 from unfolded_sbl.operators.parts import real_form
 from unfolded_sbl.operators.platform import without_autocast
-from unfolded_sbl.posteriors.cholesky import is_affordable
+from unfolded_sbl.pretrained import FOLDER, NEIGHBOURS, require_depth, set_depth, suitable_posterior
 from unfolded_sbl.priors.mackay import NEGLIGIBLE, ExactState
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.supports.inclusion import inclusion
 from unfolded_sbl.tensors import ArrayLike, is_concrete, keeping_field, precision_of
 from unfolded_sbl.weights import Weights
 
-PRETRAINED = Path(__file__).parent / "pretrained"
-NEIGHBOURS = "neighbours.safetensors"  # one correction, which all the paper's layers share
-MOST_PRETRAINED_LAYERS = 32
+PRETRAINED = FOLDER / POSTERIORS["utamp"].PRETRAINED  # as in release 0.1
 
 
 class UnfoldedSBL(nn.Module):
@@ -277,13 +271,7 @@ class UnfoldedSBL(nn.Module):
             net.structure.require_size(operator.shape[1])
         except (TypeError, ValueError) as error:
             raise ValueError(f"{path} cannot be used here: {error}") from None
-        parameters = dict(net.layers.named_parameters())
-        if _shapes(parameters) != _shapes(weights.tensors):
-            raise ValueError(f"{path} is damaged: its tensors do not fit {weights.settings}")
-        for name, parameter in parameters.items():
-            if not weights.tensors[name].isfinite().all():
-                raise ValueError(f"{path} is damaged: {name} is not finite")
-            parameter.detach().copy_(weights.tensors[name])
+        weights.copy_into(net.layers, path)
         return net
 
     @classmethod
@@ -309,31 +297,17 @@ class UnfoldedSBL(nn.Module):
             >>> [usbl.UnfoldedSBL.pretrained(A).posterior for A in (blur, random)]
             ['cholesky', 'utamp']
         """
-        if posterior == "cg":  # one layer, which may run any number of times
-            require_count(num_layers, "num_layers")
-        elif num_layers not in range(1, MOST_PRETRAINED_LAYERS + 1):
-            raise ValueError(
-                f"pretrained networks have 1 to {MOST_PRETRAINED_LAYERS} layers, such as 10, 16 or "
-                f"32, not {num_layers!r}"
-            )
+        require_depth(num_layers, posterior)
         operator = as_operator(A)
         structure = Structure.of(operator.shape[1], grid=grid, groups=groups, positive=positive)
         if chosen := posterior == "auto":
             stacked = operator.dtype.is_complex and (real or positive)
             posterior = suitable_posterior(real_form(operator) if stacked else operator)
         _kind(posterior).prepare(operator, True)
-        net = cls.load(PRETRAINED / _kind(posterior).PRETRAINED, operator)
-        # Every layer was trained to give its best estimate, so the first ones are a network too,
-        # and the last one can run again.
-        del net.layers[int(num_layers) :]
-        controllers = [part for part in net.modules() if isinstance(part, Controller)]
-        tied = {id(p): p for controller in controllers for p in controller.parameters()}
-        while len(net.layers) < num_layers:
-            net.layers.append(deepcopy(net.layers[-1], dict(tied)))
+        net = cls.load(FOLDER / _kind(posterior).PRETRAINED, operator)
+        set_depth(net.layers, num_layers)
         if posterior == "utamp" and (structure.layout or operator.layout):
-            trained = cls.load(PRETRAINED / NEIGHBOURS, [[1.0]]).get_submodule(
-                "layers.0.neighbours"
-            )
+            trained = cls.load(NEIGHBOURS, [[1.0]]).get_submodule("layers.0.neighbours")
             with torch.random.fork_rng(devices=[]):
                 net.add_correction("neighbours")
             net.get_submodule("layers.0.neighbours").load_state_dict(trained.state_dict())
@@ -408,18 +382,6 @@ class UnfoldedSBL(nn.Module):
         return self
 
 
-def suitable_posterior(operator: Operator) -> str:
-    """The paper's, unless the columns are too alike for it and the exact one is affordable.
-
-    A large operator with no transform, or in a basis, gets conjugate gradients.
-    """
-    if not is_affordable(operator.shape):
-        return "utamp" if operator.has_transform and operator.layout is None else "cg"
-    with torch.no_grad(), without_autocast(operator.device):
-        Phi = operator.transform(precision_of(operator.dtype), normalize=True)
-        return "cholesky" if not Phi.rank_one and is_coherent(Phi, operator.dtype) else "utamp"
-
-
 def _follow_the_state_dict(net: UnfoldedSBL, state: dict[str, Any], prefix: str, *_: Any) -> None:
     """Release 0.1's `pretrained` always had the paper's posterior, and so have its state dicts."""
     if net.posterior != "utamp" and f"{prefix}layers.0.gains.theta" in state:
@@ -444,7 +406,3 @@ def _kind(posterior: str) -> type[Layer]:
     if posterior not in POSTERIORS:
         raise ValueError(f"unknown posterior {posterior!r}; choose from {', '.join(POSTERIORS)}")
     return POSTERIORS[posterior]
-
-
-def _shapes(tensors: dict[str, Any]) -> dict[str, Any]:
-    return {name: getattr(tensor, "shape", None) for name, tensor in tensors.items()}

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
-from torch import Tensor
+from torch import Tensor, nn
 
 KEY = "unfolded_sbl"
 FORMAT_VERSION = 1
@@ -27,6 +27,16 @@ class Weights(NamedTuple):
 
     def add_to(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[KEY] = {"header": self.header(), "tensors": self.tensors}
+
+    def copy_into(self, layers: nn.Module, source: str | os.PathLike[str]) -> None:
+        """Overwrite the parameters of layers that were built from `settings`."""
+        parameters = dict(layers.named_parameters())
+        if _shapes(parameters) != _shapes(self.tensors):
+            raise ValueError(f"{source} is damaged: its tensors do not fit {self.settings}")
+        for name, parameter in parameters.items():
+            if not self.tensors[name].isfinite().all():
+                raise ValueError(f"{source} is damaged: {name} is not finite")
+            parameter.detach().copy_(self.tensors[name])
 
     def write(self, path: str | os.PathLike[str]) -> None:
         from unfolded_sbl.io import atomic_path  # slow to load, and `recover` does without
@@ -84,6 +94,10 @@ def _read_checkpoint(path: Path) -> tuple[Any, Any]:
     if not isinstance(entry, dict):
         raise _foreign(path)
     return entry.get("header"), entry.get("tensors")
+
+
+def _shapes(tensors: dict[str, Any]) -> dict[str, Any]:
+    return {name: getattr(tensor, "shape", None) for name, tensor in tensors.items()}
 
 
 def _foreign(path: Path, reason: str = "") -> ValueError:

@@ -12,8 +12,9 @@ from unfolded_sbl.evaluation.scores import LEARNED, score_network, score_referen
 from unfolded_sbl.io import check_output, read_samples
 from unfolded_sbl.io.pickles import pickles_are_safe
 from unfolded_sbl.layer import POSTERIORS
-from unfolded_sbl.network import UnfoldedSBL, suitable_posterior
+from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.operators import Operator
+from unfolded_sbl.pretrained import suitable_posterior
 from unfolded_sbl.synthetic import FAMILIES, SIGNALS, random_stream
 from unfolded_sbl.tensors import as_tensor, require_finite
 from unfolded_sbl.training.folders import (

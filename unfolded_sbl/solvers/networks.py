@@ -6,7 +6,8 @@ from typing import Any
 import torch
 
 from unfolded_sbl.iteration.problem import Problem
-from unfolded_sbl.network import MOST_PRETRAINED_LAYERS, UnfoldedSBL
+from unfolded_sbl.network import UnfoldedSBL
+from unfolded_sbl.pretrained import MOST_LAYERS
 
 
 def shipped(posterior: str, problem: Problem) -> Any:
@@ -20,4 +21,4 @@ def shipped(posterior: str, problem: Problem) -> Any:
 def _load(posterior: str, on_grid: bool, dtype: torch.dtype, device: torch.device) -> UnfoldedSBL:
     with torch.inference_mode(False):
         A, grid = torch.ones(1, 1, dtype=dtype, device=device), 1 if on_grid else None
-        return UnfoldedSBL.pretrained(A, MOST_PRETRAINED_LAYERS, posterior=posterior, grid=grid)
+        return UnfoldedSBL.pretrained(A, MOST_LAYERS, posterior=posterior, grid=grid)

@@ -1,0 +1,53 @@
+"""The weights that ship in this folder: which of them suit a matrix, and at what depth."""
+
+from copy import deepcopy
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from unfolded_sbl.corrections.controller import Controller
+from unfolded_sbl.iteration.coherence import is_coherent
+from unfolded_sbl.iteration.loop import require_count
+from unfolded_sbl.operators import Operator
+from unfolded_sbl.operators.platform import without_autocast
+from unfolded_sbl.posteriors.cholesky import is_affordable
+from unfolded_sbl.tensors import precision_of
+
+FOLDER = Path(__file__).parent
+NEIGHBOURS = FOLDER / "neighbours.safetensors"  # one correction, which all the paper's layers share
+MOST_LAYERS = 32
+
+
+def suitable_posterior(operator: Operator) -> str:
+    """The paper's, unless the columns are too alike for it and the exact one is affordable.
+
+    A large operator with no transform, or in a basis, gets conjugate gradients.
+    """
+    if not is_affordable(operator.shape):
+        return "utamp" if operator.has_transform and operator.layout is None else "cg"
+    with torch.no_grad(), without_autocast(operator.device):
+        Phi = operator.transform(precision_of(operator.dtype), normalize=True)
+        return "cholesky" if not Phi.rank_one and is_coherent(Phi, operator.dtype) else "utamp"
+
+
+def require_depth(num_layers: int, posterior: str) -> None:
+    if posterior == "cg":  # one layer, which may run any number of times
+        require_count(num_layers, "num_layers")
+    elif num_layers not in range(1, MOST_LAYERS + 1):
+        raise ValueError(
+            f"pretrained networks have 1 to {MOST_LAYERS} layers, such as 10, 16 or 32, "
+            f"not {num_layers!r}"
+        )
+
+
+def set_depth(layers: nn.ModuleList, num_layers: int) -> None:
+    """Cut the last layers off, or repeat the last one. Repeats share their controllers.
+
+    Every layer was trained to give its best estimate, so the first ones are a network too.
+    """
+    del layers[int(num_layers) :]
+    controllers = [part for part in layers.modules() if isinstance(part, Controller)]
+    tied = {id(p): p for controller in controllers for p in controller.parameters()}
+    while len(layers) < num_layers:
+        layers.append(deepcopy(layers[-1], dict(tied)))
