@@ -203,7 +203,8 @@ def radar(path: str) -> None:
     angles = np.degrees(np.arcsin(np.linspace(-1, 1, 344, False)))
     print(
         f"Radar: the highest peaks are at {angles[first]:.1f}° and {angles[second]:.1f}°; "
-        f"the next is {db((sizes[second] / sizes[third]) ** 2):.1f} dB below the second"
+        f"the next is {db((sizes[second] / sizes[third]) ** 2):.1f} dB below the second, "
+        f"and the third-largest entry {db((sizes[second] / np.sort(sizes)[-3]) ** 2):.1f} dB"
     )
 
 
