@@ -65,16 +65,6 @@ def eva_link(seed: int, samples: int, draw: int) -> Link:
     return Link(response(EVA_TONES, EVA_DELAYS, 1024), pilots, np.arange(600), channels, y)
 
 
-def wifi(path: Path, seed: int = 0, packets: int = 41) -> Problem:
-    """Every tenth packet on 16 of 56 tones, scored on the rest. `y` is (packets, 6 pairs, 16)."""
-    return wifi_link(path, seed, slice(0, 10 * packets, 10)).problem()
-
-
-def eva(seed: int = 0, samples: int = 100) -> Problem:
-    """60 of 600 tones at 20 dB, scored on all. `y` is (samples, 60)."""
-    return eva_link(seed, samples, draw=1).problem()
-
-
 def lmmse(profile: np.ndarray, noise: float, A: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The linear estimate under a power delay profile, for channels of unit power."""
     weighted = A * profile / profile.sum()
