@@ -34,11 +34,11 @@ NEARLY_REAL = 0.1
 # It is refuted by this many times the evidence that chance gives. At twice, an imaginary part is as
 # large as the error of estimating it.
 REFUTING = 2
-SPARE_ROWS = (
-    20  # beyond N, for the residual of least squares to tell the noise within a factor of 2
-)
-# For least squares: the tolerance, the steps of a first look, and those of a full answer.
-FINE, GLANCE, THOROUGH = 1e-4, 50, 2000
+# Rows beyond N, for the residual of least squares to tell the noise within a factor of 2.
+SPARE_ROWS = 20
+# The tolerance and the most steps of least squares, for a first look and for a full answer. On an
+# ill-conditioned A the gains come in bursts, and a looser tolerance would stop in a lull.
+GLANCE, THOROUGH = (1e-4, 50), (1e-8, 2000)
 
 
 def solve(tile: Batch, progress: bool) -> Result:
@@ -148,28 +148,36 @@ def _may_hide_in_noise(problem: Problem, state: LocalState) -> Tensor:
     if len(rows) == 0:
         return rows
     (M, N), part, x = A.shape, keep(problem, rows), state.x[rows]
-    _, noise = _least_squares(part, x, GLANCE)
+    _, noise, _ = _least_squares(part, x, *GLANCE)
     unused = N - d[rows].sum(-1, keepdim=True)
     return rows[(part.misfit(x) > noise * (M - N + 2 * unused)).flatten()]
 
 
-def _least_squares(problem: Problem, start: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """x, and a noise variance that can only be too high, but for chance."""
+def _least_squares(
+    problem: Problem, start: Tensor, tolerance: float, most_steps: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """x, a noise variance that can only be too high but for chance, and whether steps ran out."""
     A, (M, N) = cast(Products, problem.transform), problem.transform.shape
     residual = problem.r - A.forward(start)
-    x, residual, _ = descend(A, problem.floor, A.energies, start, residual, FINE, steps)
-    return x, energy(residual) / (M - N) + problem.floor
+    x, residual, steps = descend(
+        A, problem.floor, A.energies, start, residual, tolerance, most_steps
+    )
+    return x, energy(residual) / (M - N) + problem.floor, steps == most_steps
 
 
 def _against_least_squares(problem: Problem, state: LocalState) -> tuple[LocalState, Tensor]:
-    """Least squares where a twin proves it nearer; else doubt, if σ² was far too high."""
+    """Least squares where a twin proves it nearer, and the rows in doubt.
+
+    Those are where it is taken unfinished, or is not taken although σ² was far too high.
+    """
     A, N = cast(Products, problem.transform), problem.transform.shape[1]
-    x, noise = _least_squares(problem, state.x, THOROUGH)
+    x, noise, cut_short = _least_squares(problem, state.x, *THOROUGH)
     truth = (energy(x) / N).sqrt() * A.twin_x
     twin = problem._replace(r=A.forward(truth) + noise.sqrt() * A.twin_noise)
-    error = energy(_least_squares(twin, 0 * truth, THOROUGH)[0] - truth)
-    # Were the layers' answer the better one, the two would be closer than that.
-    is_better = energy(x - state.x) > 2 * error
+    error = energy(_least_squares(twin, 0 * truth, *THOROUGH)[0] - truth)
+    # Were the layers' answer the better one, the two would be closer than that. One twin gives the
+    # error only roughly, which is too little to go on where x may be mostly error.
+    is_better = (energy(x - state.x) > 2 * error) & (energy(x) > 4 * error)
     x = x.relu() if problem.structure.positive else x
     variance = (error / N).expand_as(state.g)
     plain = state._replace(
@@ -180,7 +188,7 @@ def _against_least_squares(problem: Problem, state: LocalState) -> tuple[LocalSt
         noise_variance=problem.noise_or(noise),
         change=0 * state.change,
     )
-    doubtful = ~is_better & (noise < state.noise_variance / 4)
+    doubtful = cut_short.where(is_better, noise < state.noise_variance / 4)
     return LocalState(*(new.where(is_better, old) for new, old in zip(plain, state))), doubtful
 
 
