@@ -125,9 +125,10 @@ def ours(max_sources: int | None, A: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def rows(average: Path, covariance: Path, seed: int) -> Iterator[Row]:
     recording = Recording(average, covariance)
-    for name, problem, method, most in (
-        ("MEG, auditory response", recording.response(), "**`recover`, `max_sources=6`**", 6),
-        ("MEG, two dipoles in measured noise", recording.planted(seed), "**`recover`**", None),
+    for name, problem, limits in (
+        ("MEG, auditory response", recording.response(), (6, 7)),
+        ("MEG, two dipoles in measured noise", recording.planted(seed), (None,)),
     ):
-        solvers = {method: partial(ours, most)} | peers(recording, problem)
+        solvers = {f"**`recover`, `max_sources={most}`**": partial(ours, most) for most in limits}
+        solvers |= peers(recording, problem)
         yield from compare(name, problem, solvers, FORM, samples=1)

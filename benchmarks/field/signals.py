@@ -96,6 +96,7 @@ def run_rows(seed: int, count: int = 200) -> Iterator[Row]:
         else:
             solvers["oracle"] = lambda A, y: support_oracle(A, y, support, noise).x
         problem = Problem(A, y, partial(nmse_db, truth=x))
+        usbl.recover(A, y[0])  # compiling is not to be timed
         return [*compare(f"{name}, NMSE", problem, solvers, "{:.2f} dB")]
 
     grid, groups = {"grid": (500,)}, {"groups": 10}

@@ -92,7 +92,7 @@ def _point_name(figure: str, value: float) -> str:
 
 def _nmse_table(rows: dict[str, dict[str, Point]]) -> str:
     def cell(point: Point | None) -> str:
-        return "" if point is None else f"{point.nmse_db:.1f}" + "*" * bool(point.diverged)
+        return "" if point is None else f"{point.nmse_db:z.1f}" + "*" * bool(point.diverged)
 
     methods = _methods_in(rows.values())
     return _table(
@@ -116,7 +116,7 @@ def _gap_table(rows: list[dict[str, Point]]) -> str:
         close = f"{sum(gap <= CLOSE for gap in gaps)} of {len(gaps)}"
         diverged = sum(point.diverged for point, _ in pairs)
         signals = sum(point.signals for point, _ in pairs)
-        spread = [f"{statistic(gaps):.1f}" for statistic in (min, median, max)]
+        spread = [f"{statistic(gaps):z.1f}" for statistic in (min, median, max)]
         body.append([METHODS[method].label, *spread, close, f"{diverged} of {signals}"])
     return _table(
         "Distance above the oracle in dB, over all points.",

@@ -1,0 +1,160 @@
+"""The limits that the manual states, each on a problem that shows it.
+
+OMP_NUM_THREADS=1 python benchmarks/limits.py          # all of them
+OMP_NUM_THREADS=1 python benchmarks/limits.py search   # or some, by name
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from itertools import product
+
+import numpy as np
+import torch
+from field import directions
+from field.signals import network
+from real_matrices import cases, db, measure, nmse, oracle, spectra
+from scipy.linalg import circulant
+
+import unfolded_sbl as usbl
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.gate.structure import Structure
+from unfolded_sbl.solvers import matrix_free
+from unfolded_sbl.synthetic import make_matrix
+
+SAMPLES = 100
+Rng = np.random.Generator
+
+
+def score(estimate: np.ndarray, x: np.ndarray) -> str:
+    errors = nmse(estimate, x)
+    return f"mean {db(errors.mean()):.1f} dB, median {db(np.median(errors)):.1f} dB"
+
+
+def overconfidence(result: usbl.Result, x: np.ndarray) -> np.ndarray:
+    """Each sample's squared error over what its `variance` says."""
+    return np.sum(abs(result.x - x) ** 2, -1) / result.variance.sum(-1)
+
+
+def sparse(rng: Rng, N: int, count: int) -> np.ndarray:
+    return rng.normal(size=(SAMPLES, N)) * (rng.random((SAMPLES, N)).argsort() < count)
+
+
+def search(rng: Rng) -> Iterator[str]:
+    """recover.md: the search is not exhaustive."""
+    options = argparse.Namespace(seed=rng.integers(2**32), lead_field=None, gaussian=None)
+    problems = [(name, case.select(slice(SAMPLES)), False) for name, case in cases(options)]
+    mixtures = measure(rng, spectra(rng, 200, 400), abs(sparse(rng, 400, 4)), 30)
+    problems += [("200×400 spectra, 4 amounts, 30 dB", mixtures, sign) for sign in (False, True)]
+    for name, case, positive in problems:
+        result = usbl.recover(case.A, case.y, positive=positive)
+        behind = nmse(result.x, case.x) > 10 * nmse(oracle(case), case.x)
+        yield (
+            f"{name}, {positive=}: {behind.mean():.0%} are 10 dB behind the oracle, "
+            f"{np.mean(overconfidence(result, case.x) > 10):.0%} have over 10× their variance"
+        )
+
+
+def few_rows(rng: Rng) -> Iterator[str]:
+    """recover.md: too few rows to tell signal from noise."""
+    for M, N, count in ((4, 20, 1), (30, 60, 60), (30, 30, 30)):
+        A, x, y, noise = measure(rng, rng.normal(size=(M, N)), sparse(rng, N, count), 30)
+        for name, known in (("unknown", None), ("given", noise)):
+            result = usbl.recover(A, y, noise_variance=known)
+            shrunk = np.linalg.norm(result.x, axis=-1) < 0.5 * np.linalg.norm(x, axis=-1)
+            yield (
+                f"{M}×{N}, {count} non-zeros, noise {name}: {shrunk.mean():.0%} lose half their "
+                f"norm, median error over variance {np.median(overconfidence(result, x)):.1f}"
+            )
+
+
+def float32(rng: Rng) -> Iterator[str]:
+    """which-call.md: the SNR up to which float32 is enough."""
+    for snr in (80, 100, 120, 140):
+        A, x, y, _ = measure(rng, rng.normal(size=(250, 500)), sparse(rng, 500, 50), snr)
+        single, double = (usbl.recover(A.astype(t), y.astype(t)).x for t in ("f4", "f8"))
+        yield f"{snr} dB: float32 {score(single, x)}; float64 {score(double, x)}"
+
+
+def grids(rng: Rng) -> Iterator[str]:
+    """structure.md: what a grid can cost, on one run of 10 in 100 entries, from 50 measurements."""
+    x = np.repeat(sparse(rng, 10, 1) != 0, 10, axis=1) * rng.normal(size=(SAMPLES, 100))
+    A, x, y, _ = measure(rng, rng.normal(size=(50, 100)), x, 30)
+    for posterior, grid in product(("utamp", "cholesky", "cg"), (None, (100,))):
+        yield f"{posterior}, {grid=}: {score(network(A, y, posterior=posterior, grid=grid).x, x)}"
+
+
+def by_cg(A: object, y: np.ndarray) -> usbl.Result:
+    """As `recover` solves a problem that is too large for the other posteriors."""
+    return Batch.of(A, y).knowing(Structure()).solve(partial(matrix_free.solve, progress=False))
+
+
+def conjugate_gradients(rng: Rng) -> Iterator[str]:
+    """operators.md: a dense x on a tall matrix, and spikes under a blur."""
+
+    def doubted(result: usbl.Result) -> str:
+        return f"{np.mean(result.status == usbl.Status.MAX_ITER):.0%} MAX_ITER"
+
+    for condition in (300, 1000, 10_000):
+        A = make_matrix(rng, "ill_conditioned", (400, 200), condition).numpy()
+        A, x, y, _ = measure(rng, A, sparse(rng, 200, 200)[:10], 60 + 20 * np.log10(condition))
+        result, plain = by_cg(A, y), np.linalg.lstsq(A, y.T)[0].T
+        yield f"κ = {condition}: {score(result.x, x)}, {doubted(result)}; lstsq {score(plain, x)}"
+    kernel = np.exp(-(np.fft.fftfreq(256, 1 / 256) ** 2) / 18)
+    A, x, y, _ = measure(rng, circulant(kernel), sparse(rng, 256, 5)[:10], 40)
+    result = by_cg(usbl.operators.Convolution(kernel), y)
+    yield (
+        f"blur: {score(result.x, x)}, {doubted(result)}, error over variance up to "
+        f"{overconfidence(result, x).max():.0f}; recover {score(usbl.recover(A, y).x, x)}"
+    )
+
+
+def close_sources(rng: Rng) -> Iterator[str]:
+    """sources.md: two coherent sources within a beam, which is about 7° wide on 16 sensors."""
+    atom, candidates = partial(directions.tones, 16), np.arange(64) / 64 - 0.5
+    for apart in (4, 2, 1, 0.25):
+        scene = directions.two_sources(rng, SAMPLES, 10, apart, coherent=True)
+        found = usbl.find_sources(atom, candidates, scene.y, joint=True)
+        errors = directions.errors([each.position for each in found], scene)
+        claimed = [each.position_deviation for each in found if len(each.position) == 2]
+        ratio = directions.rms(claimed) / directions.rms(errors) if claimed else np.nan
+        yield f"{apart}°: {len(claimed)} of {SAMPLES} count two; deviation over scatter {ratio:.2f}"
+
+
+def faint_sources(_: Rng) -> Iterator[str]:
+    """sources.md: the faintest source that is not taken for rounding."""
+    atom, levels = partial(directions.tones, 64), range(-60, -200, -10)
+    pair = atom(torch.tensor([0.1234, 0.3456], dtype=torch.float64)).numpy()
+    for dtype in ("complex64", "complex128"):
+        y = np.array([pair @ [1, 10 ** (level / 20)] for level in levels], dtype)
+        found = usbl.find_sources(atom, np.arange(128) / 128, y)
+        faintest = min(level for level, each in zip(levels, found) if len(each.position) == 2)
+        yield f"{dtype}: found down to {faintest} dB, of levels down to {levels[-1]}"
+
+
+LIMITS = {
+    limit.__name__: limit
+    for limit in (
+        search,
+        few_rows,
+        float32,
+        grids,
+        conjugate_gradients,
+        close_sources,
+        faint_sources,
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(LIMITS)}")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(LIMITS):
+        parser.error(f"there is no limit {unknown.pop()!r}; choose from {', '.join(LIMITS)}")
+    warnings.filterwarnings("ignore", module="unfolded_sbl|field|__main__")  # failures are counted
+    for name in options.names or LIMITS:
+        print(f"\n{name}, in {LIMITS[name].__doc__}")
+        for line in LIMITS[name](np.random.default_rng(options.seed)):
+            print(f"  {line}", flush=True)
