@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import torch
 
+import unfolded_sbl as usbl
+
 
 @pytest.fixture
 def benchmark_module(monkeypatch):
@@ -58,3 +60,9 @@ def test_the_floors_of_the_speed_benchmark_follow_the_posteriors(benchmark_modul
     rows = [line.split("|") for line in capsys.readouterr().out.splitlines()]
     errors = [float(row[-2]) for row in rows if "16 layers" in row[1]]
     assert len(errors) == 2 and max(errors) < -20
+
+
+def test_the_costs_benchmark_sees_each_call_of_the_prior(benchmark_module):
+    net = usbl.UnfoldedSBL.pretrained(torch.eye(8), 3, posterior="cg")
+    calls = benchmark_module("costs").calls_of_the_prior(net, torch.arange(8.0))
+    assert [seen.measured.steps.item() >= 1 for *_, seen, _ in calls] == [True] * 3
