@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -22,19 +23,16 @@ from timing import seconds
 
 import unfolded_sbl as usbl
 from unfolded_sbl.corrections.local import LocalPrior
+from unfolded_sbl.fast.kernels import Variant, compiled
 from unfolded_sbl.operators import Dense, PartialFourier, Wavelet
 from unfolded_sbl.synthetic import Samples
 
 
-def compiling(samples: Samples) -> Iterator[str]:
-    """It must come first, since a process compiles once."""
-    for A, _, y, _ in (samples.single(), in_double(samples)):
-        net, times = usbl.UnfoldedSBL.pretrained(A), []
-        for _ in range(2):
-            start = time.perf_counter()
-            net(y[0])
-            times.append(time.perf_counter() - start)
-        yield f"compiling for {A.dtype}: {times[0] - times[1]:.2f} s"
+def compiling(_: Samples) -> Iterator[str]:
+    for itemsize in (4, 8):
+        variant = Variant(itemsize, 1, False, True, True)  # real and pretrained, one sample each
+        (taken,) = seconds({"": partial(compiled.__wrapped__, variant)}, rounds=3).values()
+        yield f"compiling for float{8 * itemsize}: {taken:.2f} s"
 
 
 def stopping(samples: Samples) -> Iterator[str]:
