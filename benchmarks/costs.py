@@ -11,14 +11,13 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pywt.data
 import torch
 from field.imaging import masks
 from pretrained import decibels, nmse
-from speed import ROOT, in_double, synthetic
+from speed import ROOT, in_double, synthetic, watched
 from timing import seconds
 
 import unfolded_sbl as usbl
@@ -72,7 +71,7 @@ def options(samples: Samples) -> Iterator[str]:
 
 def calls_of_the_prior(net: usbl.UnfoldedSBL, y: Any) -> list[tuple[Any, ...]]:
     """The arguments of each call that `"cg"` layers make to their network for every entry."""
-    with patch.object(LocalPrior, "forward", autospec=True, side_effect=LocalPrior.forward) as spy:
+    with watched(LocalPrior, "forward") as spy:
         net.infer(y)
     return [call.args for call in spy.mock_calls]
 

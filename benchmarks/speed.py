@@ -144,8 +144,9 @@ def one_signal(samples: Samples, _: argparse.Namespace) -> None:
     report("`recover` on a kept `Dense`", kept, f"{kept / omp:.2f}")
 
 
-def counted(product: str) -> Any:
-    return patch.object(Products, product, autospec=True, side_effect=getattr(Products, product))
+def watched(owner: type, method: str) -> Any:
+    """Records the calls of a method, which still runs."""
+    return patch.object(owner, method, autospec=True, side_effect=getattr(owner, method))
 
 
 def other_posteriors(samples: Samples, _: argparse.Namespace) -> None:
@@ -168,7 +169,7 @@ def other_posteriors(samples: Samples, _: argparse.Namespace) -> None:
     )
     # As many products as the layers took, on each signal and its twin.
     free(many.y)  # the first call also probes the matrix
-    with counted("forward") as forward, counted("adjoint") as adjoint:
+    with watched(Products, "forward") as forward, watched(Products, "adjoint") as adjoint:
         free(many.y)
     rows = sum(call.args[1][..., 0].numel() for call in forward.mock_calls + adjoint.mock_calls)
     floor = products(A, 2 * len(many.y), rows / (4 * len(many.y)))
