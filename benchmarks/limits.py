@@ -96,13 +96,18 @@ def conjugate_gradients(rng: Rng) -> Iterator[str]:
     def doubted(result: usbl.Result) -> str:
         return f"{np.mean(result.status == usbl.Status.MAX_ITER):.0%} MAX_ITER"
 
-    for condition in (300, 1000, 10_000):
+    for condition in (30, 100, 300, 1000, 10_000):
         A = make_matrix(rng, "ill_conditioned", (400, 200), condition).numpy()
-        A, x, y, _ = measure(rng, A, sparse(rng, 200, 200)[:10], 60 + 20 * np.log10(condition))
+        A, x, y, _ = measure(rng, A, sparse(rng, 200, 200), 60 + 20 * np.log10(condition))
         result, plain = by_cg(A, y), np.linalg.lstsq(A, y.T)[0].T
-        yield f"κ = {condition}: {score(result.x, x)}, {doubted(result)}; lstsq {score(plain, x)}"
+        behind = db(nmse(result.x, x) / nmse(plain, x))
+        yield (
+            f"κ = {condition}: {np.mean(behind > 2):.0%} are over 2 dB behind lstsq, at most "
+            f"{behind.max():.1f}; {doubted(result)}; error over variance up to "
+            f"{overconfidence(result, x).max():.0f}"
+        )
     kernel = np.exp(-(np.fft.fftfreq(256, 1 / 256) ** 2) / 18)
-    A, x, y, _ = measure(rng, circulant(kernel), sparse(rng, 256, 5)[:10], 40)
+    A, x, y, _ = measure(rng, circulant(kernel), sparse(rng, 256, 5), 40)
     result = by_cg(usbl.operators.Convolution(kernel), y)
     yield (
         f"blur: {score(result.x, x)}, {doubted(result)}, error over variance up to "

@@ -184,16 +184,27 @@ def test_it_is_near_the_cholesky_layers_on_compressible_signals(family):
     assert nmse_db(ours, x) < nmse_db(exact, x) + 1
 
 
-@pytest.mark.parametrize("condition", [3, 300, 10_000])
+@pytest.mark.parametrize("condition", [3, 100, 10_000])
 def test_a_dense_x_is_as_good_as_least_squares_or_not_vouched_for(condition):
+    rng = np.random.default_rng(0)
+    A, x = make_matrix(rng, "ill_conditioned", (400, 200), condition).numpy(), rng.normal(size=200)
+    y = A @ x + 1e-3 / condition * (A @ x).std() * rng.normal(size=400)
+    result = solve(A, y)
+    is_good = nmse_db(result.x, x) < nmse_db(np.linalg.lstsq(A, y, rcond=None)[0], x) + 2
+    assert is_good == (result.status == usbl.Status.CONVERGED)
+    assert is_good or condition > 100
+
+
+@pytest.mark.parametrize(("condition", "status"), [(300, "CONVERGED"), (10_000, "MAX_ITER")])
+def test_least_squares_is_finished_or_not_vouched_for(condition, status):
     rng = np.random.default_rng(0)
     A = make_matrix(rng, "ill_conditioned", (400, 200), condition).numpy()
     x = rng.normal(size=(6, 200))
     y = x @ A.T + 1e-3 / condition * (x @ A.T).std() * rng.normal(size=(6, 400))
     result, plain = solve(A, y), np.linalg.lstsq(A, y.T, rcond=None)[0].T
-    is_good = np.square(result.x - x).sum(1) < 2 * np.square(plain - x).sum(1)
-    assert (is_good == (result.status == usbl.Status.CONVERGED)).all()
-    assert is_good.all() or condition > 300
+    assert (result.status == usbl.Status[status]).all()
+    for ours, theirs, truth in zip(result.x, plain, x):
+        assert (nmse_db(ours, truth) < nmse_db(theirs, truth) + 2) == (status == "CONVERGED")
 
 
 def test_columns_of_unknown_and_unequal_norms_are_measured():
