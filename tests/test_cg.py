@@ -195,16 +195,36 @@ def test_a_dense_x_is_as_good_as_least_squares_or_not_vouched_for(condition):
     assert is_good or condition > 100
 
 
-@pytest.mark.parametrize(("condition", "status"), [(300, "CONVERGED"), (10_000, "MAX_ITER")])
-def test_least_squares_is_finished_or_not_vouched_for(condition, status):
+def dense_and_tall(condition, snr_db, count):
+    """The result for each of some dense signals, the signals, and least squares' answers."""
     rng = np.random.default_rng(0)
     A = make_matrix(rng, "ill_conditioned", (400, 200), condition).numpy()
-    x = rng.normal(size=(6, 200))
-    y = x @ A.T + 1e-3 / condition * (x @ A.T).std() * rng.normal(size=(6, 400))
-    result, plain = solve(A, y), np.linalg.lstsq(A, y.T, rcond=None)[0].T
+    x = rng.normal(size=(count, 200))
+    y = x @ A.T + 10 ** (-snr_db / 20) * (x @ A.T).std() * rng.normal(size=(count, 400))
+    return solve(A, y), x, np.linalg.lstsq(A, y.T, rcond=None)[0].T
+
+
+@pytest.mark.parametrize(
+    ("condition", "snr_db", "count", "status"),
+    [
+        (100, 100, 24, "CONVERGED"),
+        (150, 50, 24, "CONVERGED"),
+        (300, 110, 6, "CONVERGED"),
+        (10_000, 140, 6, "MAX_ITER"),
+    ],
+)
+def test_least_squares_is_finished_or_not_vouched_for(condition, snr_db, count, status):
+    result, x, plain = dense_and_tall(condition, snr_db, count)
     assert (result.status == usbl.Status[status]).all()
     for ours, theirs, truth in zip(result.x, plain, x):
         assert (nmse_db(ours, truth) < nmse_db(theirs, truth) + 2) == (status == "CONVERGED")
+    assert (((result.x - x) ** 2).sum(-1) < 5 * result.variance.sum(-1)).all()
+
+
+def test_least_squares_is_not_taken_where_it_is_mostly_noise():
+    result, x, plain = dense_and_tall(150, 10, 24)
+    assert nmse_db(plain, x) > 10
+    assert all(nmse_db(ours, truth) < 3 for ours, truth in zip(result.x, x))
 
 
 def test_columns_of_unknown_and_unequal_norms_are_measured():

@@ -36,6 +36,8 @@ NEARLY_REAL = 0.1
 REFUTING = 2
 # Rows beyond N, for the residual of least squares to tell the noise within a factor of 2.
 SPARE_ROWS = 20
+# A prior that holds back under this share of the entries leaves the problem to least squares.
+IDLE = 0.02
 # The tolerance and the most steps of least squares, for a first look and for a full answer. On an
 # ill-conditioned A the gains come in bursts, and a looser tolerance would stop in a lull.
 GLANCE, THOROUGH = (1e-4, 50), (1e-8, 2000)
@@ -138,19 +140,24 @@ def _may_hide_in_noise(problem: Problem, state: LocalState) -> Tensor:
     """The rows in which least squares explains twice as much more of y as noise would allow.
 
     A part of x can pass for noise in the faint directions of an ill-conditioned A, or if most
-    entries are in use.
+    entries are in use. If all are, the layers are least squares cut short, and so is their twin.
     """
-    A, d = cast(Products, problem.transform), state.g / (state.g + state.tau_q)
+    A, unused = cast(Products, problem.transform), _unused(state)
     gain = (state.tau_q * A.energies / state.noise).log().mean(-1, keepdim=True)
-    can_hide = (gain > WELL_CONDITIONED - 1) | (d.mean(-1, keepdim=True) > 0.5)
+    can_hide = (gain > WELL_CONDITIONED - 1) | (unused < 0.5)
     matters = (state.stiffness < math.exp(WELL_CONDITIONED / 2)) & (problem.y_energy > 0)
     rows = (can_hide & matters & (A.shape[0] - A.shape[1] >= SPARE_ROWS)).nonzero()[:, 0]
     if len(rows) == 0:
         return rows
     (M, N), part, x = A.shape, keep(problem, rows), state.x[rows]
     _, noise, _ = _least_squares(part, x, *GLANCE)
-    unused = N - d[rows].sum(-1, keepdim=True)
-    return rows[(part.misfit(x) > noise * (M - N + 2 * unused)).flatten()]
+    fits_worse = part.misfit(x) > noise * (M - N + 2 * N * unused[rows])
+    return rows[(fits_worse | (unused[rows] < IDLE)).flatten()]
+
+
+def _unused(state: LocalState) -> Tensor:
+    """The share of the entries that the prior holds back."""
+    return (state.tau_q / (state.g + state.tau_q)).mean(-1, keepdim=True)
 
 
 def _least_squares(
@@ -166,7 +173,7 @@ def _least_squares(
 
 
 def _against_least_squares(problem: Problem, state: LocalState) -> tuple[LocalState, Tensor]:
-    """Least squares where a twin proves it nearer, and the rows in doubt.
+    """Least squares where a twin shows it to be nearer or the prior is idle, and the rows in doubt.
 
     Those are where it is taken unfinished, or is not taken although σ² was far too high.
     """
@@ -175,9 +182,11 @@ def _against_least_squares(problem: Problem, state: LocalState) -> tuple[LocalSt
     truth = (energy(x) / N).sqrt() * A.twin_x
     twin = problem._replace(r=A.forward(truth) + noise.sqrt() * A.twin_noise)
     error = energy(_least_squares(twin, 0 * truth, *THOROUGH)[0] - truth)
-    # Were the layers' answer the better one, the two would be closer than that. One twin gives the
-    # error only roughly, which is too little to go on where x may be mostly error.
-    is_better = (energy(x - state.x) > 2 * error) & (energy(x) > 4 * error)
+    # Were the layers' answer the better one, the two would be closer than that, and its own
+    # variance would be the smaller.
+    is_better = (energy(x - state.x) > 2 * error) | (state.variance.sum(-1, keepdim=True) > error)
+    # One twin gives the error only roughly: too little to go on where x may be mostly error.
+    is_better = (is_better | (_unused(state) < IDLE)) & (energy(x) > 4 * error)
     x = x.relu() if problem.structure.positive else x
     variance = (error / N).expand_as(state.g)
     plain = state._replace(
