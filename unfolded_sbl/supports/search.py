@@ -60,7 +60,7 @@ def search(model: Model, guesses: list[Tensor]) -> Belief:
     shaky = (survey.log_share < math.log(SURE)) | (survey.inflation > RUGGED)
     _rebuild(walker, shaky & (depth > DEEP), FIRST_STARTS)
     survey = walker.survey()
-    rugged = (depth > 10 * DEEP) & (survey.inflation > RUGGED)
+    rugged = (depth > DEEP) & (survey.inflation > RUGGED)
     rugged &= survey.log_share < math.log(VERY_SURE)
     _rebuild(walker, rugged, FURTHER_STARTS)
     patience = (rugged * 2 * walker.affordable_steps()).maximum(doubt * SHORT_WALK)
