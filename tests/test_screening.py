@@ -45,6 +45,21 @@ def test_rows_that_span_fewer_dimensions_cost_no_accuracy(solve, seed, shape, mo
     assert nmse_db(solve(spread @ A, y @ spread.T).x, x) < nmse_db(solve(A, y).x, x) + 0.5
 
 
+@pytest.mark.parametrize("shape", [(60, 600), (100, 100), (200, 150)])
+@pytest.mark.parametrize("treatment", ["centred", "projected", "resampled"])
+def test_noise_alone_is_still_noise_once_its_rows_depend(solve, shape, treatment):
+    rng, M = np.random.default_rng(0), shape[0]
+    A, y = rng.normal(size=shape), rng.normal(size=(8, M))
+    basis = np.linalg.qr(rng.normal(size=(M, M * 2 // 3))).Q
+    P = {
+        "centred": np.eye(M) - 1 / M,
+        "projected": basis @ basis.T,
+        "resampled": np.eye(M)[rng.integers(M, size=M)],
+    }[treatment]
+    explained = ((solve(P @ A, y @ P.T).x @ A.T @ P.T) ** 2).sum(-1) / ((y @ P.T) ** 2).sum(-1)
+    assert np.median(explained) < 0.5
+
+
 @few
 @given(seed=seeds, shape=shapes)
 def test_a_column_of_rounding_error_changes_nothing(solve, seed, shape):

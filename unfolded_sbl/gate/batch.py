@@ -45,7 +45,7 @@ class Batch(NamedTuple):
     structure: Structure = Structure()
     parts: int = 1  # 2 where a complex measurement has become two real ones
     directions: Tensor | None = None  # the rows of Φ that measure anything, if not all do
-    redundant: bool = False  # whether rows were left out that would prove y to be noiseless
+    redundant: bool = False  # whether a tall A lost rows that would prove y to be noiseless
     snapshots: int = 0  # how many independent samples the L are worth, if that is fewer
 
     @classmethod

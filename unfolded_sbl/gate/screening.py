@@ -117,7 +117,7 @@ def _without_repeats(batch: Batch, solver: Solver) -> Fields:
 
     def shorten(part: Batch) -> Batch:
         operator = _reduced(batch, "rows", lambda A: A[first])
-        return part._replace(operator=operator, y=part.y[..., first], redundant=True)
+        return part._replace(operator=operator, y=part.y[..., first], redundant=_is_tall(batch))
 
     return _split(batch, repeated, shorten, partial(_without_empty_directions, solver=solver))
 
@@ -128,7 +128,14 @@ def _without_empty_directions(batch: Batch, solver: Solver) -> Fields:
         return solver(batch)
     null = torch.ones_like(Phi.spectrum, dtype=torch.bool).index_fill(0, directions, False)
     empty = _is_empty(Phi, batch.y.detach(), null)
-    return _split(batch, empty, lambda b: b._replace(directions=directions, redundant=True), solver)
+    change = {"directions": directions, "redundant": batch.redundant or _is_tall(batch)}
+    return _split(batch, empty, lambda part: part._replace(**change), solver)
+
+
+def _is_tall(batch: Batch) -> bool:
+    """Such an A has rows to spare by itself. A wide one has them from centring or a projection,
+    which does the same to the noise."""
+    return batch.operator.shape[0] >= batch.operator.shape[1]
 
 
 def _split(

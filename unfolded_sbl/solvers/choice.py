@@ -10,7 +10,7 @@ from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.priors.mackay import ExactState
 from unfolded_sbl.result import Stage
 from unfolded_sbl.solvers.off_grid import blend
-from unfolded_sbl.solvers.ridge import least_squares, ridge_regression
+from unfolded_sbl.solvers.ridge import least_squares, ridge_regression, without_noise
 from unfolded_sbl.supports.averages import Estimate
 from unfolded_sbl.supports.evidence import Model
 from unfolded_sbl.supports.search import Belief
@@ -87,8 +87,10 @@ def final_answer(
     exact, misfit, rank = least_squares(problem, model)
     odds, rank = log_evidence - sparse_evidence, rank.flatten().expand(len(misfit))
     if redundant and model.known_noise is None:
-        # Unless a sparse x says otherwise, they agreed because there is no noise.
-        noiseless = (odds + math.log(N + 1) + 2 > 0) & (rank == M)
+        # Unless a sparse x says otherwise, they agreed because there is no noise. With columns to
+        # spare, noise that was repeated or projected agrees too, so y must also look noiseless.
+        claim = (log_evidence + math.log(N + 1)).where(rank == N, without_noise(problem, model))
+        noiseless = (claim + 2 > sparse_evidence) & (rank == M)
         dense, odds = exact.where(noiseless, dense), odds.masked_fill(noiseless, math.inf)
     is_dense = odds > 0
     answer = with_rival(dense, sparse, -odds).where(is_dense, with_rival(sparse, dense, odds))

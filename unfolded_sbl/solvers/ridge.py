@@ -37,6 +37,13 @@ def ridge_regression(problem: Problem, model: Model) -> tuple[Estimate, Tensor]:
     return estimate, log_likelihoods.amax((1, 2)) - math.log(N + 1)
 
 
+def without_noise(problem: Problem, model: Model) -> Tensor:
+    """The log likelihood as the ridge goes to zero, if Φ has M independent rows."""
+    spectrum = _spectrum(problem)
+    misfit = (power(problem.r) / spectrum).sum(-1, keepdim=True) + model.floor
+    return model.log_likelihood(misfit, spectrum.log().sum(-1, keepdim=True)).flatten()
+
+
 def least_squares(problem: Problem, model: Model) -> tuple[Estimate, Tensor, Tensor]:
     """The estimate, its misfit and its rank, each `(B, 1, 1)`."""
     spectrum = _spectrum(problem)
