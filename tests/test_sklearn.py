@@ -173,3 +173,12 @@ def test_what_is_known_about_the_coefficients():
     assert np.flatnonzero(grouped.probability_ > 0.5).tolist() == list(range(6))
     with pytest.raises(ValueError, match="grid is"):
         SBLRegressor(grid=(4, 4)).fit(X, y)
+
+
+def test_predictions_keep_their_digits_beside_a_huge_offset_and_a_near_twin():
+    rng = np.random.default_rng(0)
+    first, difference, noise = rng.normal(size=(3, 400))
+    X = np.column_stack([first + 1e9, first + 1e-5 * difference])
+    truth = (X[:, 1] - (X[:, 0] - 1e9)) * 1e5
+    model = SBLRegressor().fit(X[:200], (truth + 1e-4 * noise)[:200])
+    assert np.sqrt(np.mean((model.predict(X[200:]) - truth[200:]) ** 2)) < 1e-4

@@ -55,6 +55,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     groups: ArrayLike = None
     max_sources: int | None = None
     positive = False
+    _lost_digits: Any = 0
 
     def __init__(
         self,
@@ -114,6 +115,9 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             each[0] if y.ndim == 1 else each
             for each in (coef, intercept, alpha, precision, probability)
         )
+        # Beside a huge offset times a huge coefficient, the intercept has too few digits.
+        residual = table.y.reshape(-1, *y.shape[1:]) - self._from_offset(table.X)
+        self._lost_digits = centre * table.mean(residual)
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
@@ -128,12 +132,20 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         X = validate_data(self, X, **_FEATURES, reset=False)
-        mean = X @ self.coef_.T + self.intercept_
+        mean = self._from_offset(X) + self._lost_digits
         if not return_std:
             return mean
         spread = [_spread(X[:, kept], self.X_offset_[kept], L) for kept, L in self._posteriors]
         variance = np.transpose(spread).reshape(mean.shape)
         return mean, np.sqrt(variance + (1 + self._intercept_share) / self.alpha_)
+
+    def _from_offset(self, X: Features) -> np.ndarray:
+        """`X @ coef + intercept`, with one rounding error for all rows, not one for each."""
+        if scipy.sparse.issparse(X):
+            return X @ self.coef_.T + self.intercept_
+        at_offset = self.X_offset_ @ self.coef_.T + self.intercept_
+        blocks = [(rows - self.X_offset_) @ self.coef_.T for _, rows in dense_blocks(X)]
+        return np.concatenate(blocks) + at_offset
 
     def _solve(
         self, A: Any, targets: np.ndarray, used: np.ndarray, noiseless: bool
