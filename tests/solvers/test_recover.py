@@ -207,3 +207,12 @@ def test_progress_is_shown_only_when_asked(capsys):
     assert not capsys.readouterr().err
     usbl.recover(A, y, progress=True)
     assert "4/4" in capsys.readouterr().err
+
+
+def test_least_squares_does_not_blow_up_the_noise_of_a_tall_blur():
+    rng = np.random.default_rng(0)
+    A = np.exp(-((np.arange(120)[:, None] / 2 - np.arange(60)) ** 2) / 18)
+    x = rng.normal(size=(12, 5, 60))
+    y = x @ A.T + 1e-3 * rng.normal(size=(12, 5, 120))
+    assert nmse_db(y @ np.linalg.pinv(A).T, x) > 40
+    assert nmse_db(usbl.recover(A, y, joint=True).x, x) < 0

@@ -10,7 +10,7 @@ from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.priors.mackay import ExactState
 from unfolded_sbl.result import Stage
 from unfolded_sbl.solvers.off_grid import blend
-from unfolded_sbl.solvers.ridge import least_squares, ridge_regression, without_noise
+from unfolded_sbl.solvers.ridge import least_squares, ridge_regression, truncated, without_noise
 from unfolded_sbl.supports.averages import Estimate
 from unfolded_sbl.supports.evidence import Model
 from unfolded_sbl.supports.search import Belief
@@ -109,7 +109,7 @@ def final_answer(
     )
     excess = ((problem.misfit(answer.x) - misfit) / exact.noise_variance).flatten()
     lost = excess > saved * saved.new_tensor(chance).clamp(min=2)
-    return exact.where(lost, answer), is_dense | lost
+    return truncated(problem, model, exact.noise_variance).where(lost, answer), is_dense | lost
 
 
 def _log_likelihood(model: Model, state: ExactState) -> Tensor:

@@ -48,13 +48,27 @@ def least_squares(problem: Problem, model: Model) -> tuple[Estimate, Tensor, Ten
     """The estimate, its misfit and its rank, each `(B, 1, 1)`."""
     spectrum = _spectrum(problem)
     seen = spectrum > SMALLEST_RIDGE * spectrum.amax(-1, keepdim=True)
-    gain, rank = (1 / spectrum).where(seen, 0), seen.sum(-1, keepdim=True)
+    rank = seen.sum(-1, keepdim=True)
     misfit = energy(problem.r * ~seen) + problem.outside + model.floor
     noise = misfit / (problem.transform.shape[0] - rank).clamp(min=1)
     noise = noise if model.known_noise is None else model.known_noise
-    prior = (gain * power(problem.r)).sum(-1, keepdim=True) / rank
-    left = (noise * gain).where(seen, prior)
-    return _estimate(problem, model, gain, left, prior, noise), misfit, rank
+    return _inverted(problem, model, seen, noise), misfit, rank
+
+
+def truncated(problem: Problem, model: Model, noise: Tensor) -> Estimate:
+    """Least squares without the weakest directions, as many as fit only noise by Mallows' Cp."""
+    spectrum, order = _spectrum(problem).expand_as(power(problem.r)).sort(descending=True)
+    gains = power(problem.r).gather(-1, order) / noise - 2
+    gains = gains.where(spectrum > SMALLEST_RIDGE * spectrum[..., :1], -math.inf)
+    weakest = spectrum.gather(-1, gains.cumsum(-1).argmax(-1, keepdim=True))
+    return _inverted(problem, model, _spectrum(problem) >= weakest, noise)
+
+
+def _inverted(problem: Problem, model: Model, rows: Tensor, noise: Tensor) -> Estimate:
+    """x from these rows of Φ alone, with no shrinkage."""
+    gain = (1 / _spectrum(problem)).where(rows, 0)
+    prior = (gain * power(problem.r)).sum(-1, keepdim=True) / rows.sum(-1, keepdim=True)
+    return _estimate(problem, model, gain, (noise * gain).where(rows, prior), prior, noise)
 
 
 def _estimate(
