@@ -114,6 +114,16 @@ def test_a_dense_x_on_a_nearly_square_matrix(solve, shape):
         assert nmse_db(result.x, x) < nmse_db(y @ np.linalg.pinv(A).T, x) + 3
 
 
+@pytest.mark.parametrize("rows", [150, 300])
+def test_the_variance_covers_what_a_dense_x_has_in_the_null_space(solve, rows):
+    rng = np.random.default_rng(0)
+    A = np.linalg.qr(rng.normal(size=(140, 140))).Q[np.arange(rows) % 137]
+    x = rng.normal(size=(6, 140))
+    y = x @ A.T + 1e-3 * rng.normal(size=(6, rows))
+    result = solve(A, y)
+    assert (((result.x - x) ** 2).sum(-1) < 20 * result.variance.sum(-1)).all()
+
+
 @pytest.mark.parametrize("family", ["iid", "blur"])
 def test_torchs_default_dtype_does_not_matter(solve, family):
     A, _, y, _ = draw(family).single()

@@ -17,7 +17,7 @@ UNSEEN_SIZE = 10
 MIXTURE_STEPS = 3
 FAINTEST = 9  # the non-zeros' power over the noise's; much fainter ones would only fit its tail
 OVERFIT = 0.25  # log odds: a density that is fitted to the same entries comes out too high
-CROWDED = 0.9  # of the rows, and of the entries
+CROWDED = 0.9  # of the entries
 WEAKEST = 3  # the directions of y whose mean power bounds the noise
 
 
@@ -45,18 +45,19 @@ def covering_a_dense_x(problem: Problem, result: Result) -> Result:
         spare = M - spectrum.shape[-1]
         noise = noise.maximum(problem.outside / spare if spare else left)
     prior = energy(result.x) / N + problem.floor
-    least = (noise / (spectrum + noise / prior)).sum(-1, keepdim=True) / N
+    unseen = prior * (N - spectrum.shape[-1])
+    least = ((noise / (spectrum + noise / prior)).sum(-1, keepdim=True) + unseen) / N
     shortfall = (least - result.variance.mean(-1, keepdim=True)).relu().where(crowded, 0)
     return result._replace(variance=result.variance + shortfall)
 
 
 def is_crowded(problem: Problem, result: Result, share: float) -> Tensor:
-    """Whether over this share of the entries are in use, and take up as much of the rows."""
+    """Whether over this share of the entries are in use, and there are rows enough for them."""
     M, N = problem.transform.shape
-    if min(M, N) <= share * max(M, N):
+    if M <= share * N:
         return torch.zeros_like(problem.scale, dtype=torch.bool)
     size = power(result.x)
-    return (size / (size + result.variance + problem.floor)).sum(-1, True) > share * max(M, N)
+    return (size / (size + result.variance + problem.floor)).sum(-1, True) > share * N
 
 
 def _hidden_variance(problem: Problem, x: Tensor, noise: Tensor) -> Tensor:
