@@ -45,7 +45,7 @@ def test_rows_that_span_fewer_dimensions_cost_no_accuracy(solve, seed, shape, mo
     assert nmse_db(solve(spread @ A, y @ spread.T).x, x) < nmse_db(solve(A, y).x, x) + 0.5
 
 
-@pytest.mark.parametrize("shape", [(60, 600), (100, 100), (200, 150)])
+@pytest.mark.parametrize("shape", [(60, 600), (100, 100), (101, 100), (200, 150)])
 @pytest.mark.parametrize("treatment", ["centred", "projected", "resampled"])
 def test_noise_alone_is_still_noise_once_its_rows_depend(solve, shape, treatment):
     rng, M = np.random.default_rng(0), shape[0]

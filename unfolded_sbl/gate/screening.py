@@ -117,7 +117,8 @@ def _without_repeats(batch: Batch, solver: Solver) -> Fields:
 
     def shorten(part: Batch) -> Batch:
         operator = _reduced(batch, "rows", lambda A: A[first])
-        return part._replace(operator=operator, y=part.y[..., first], redundant=_is_tall(batch))
+        redundant = _is_tall(_transform(batch), y.dtype)
+        return part._replace(operator=operator, y=part.y[..., first], redundant=redundant)
 
     return _split(batch, repeated, shorten, partial(_without_empty_directions, solver=solver))
 
@@ -128,14 +129,21 @@ def _without_empty_directions(batch: Batch, solver: Solver) -> Fields:
         return solver(batch)
     null = torch.ones_like(Phi.spectrum, dtype=torch.bool).index_fill(0, directions, False)
     empty = _is_empty(Phi, batch.y.detach(), null)
-    change = {"directions": directions, "redundant": batch.redundant or _is_tall(batch)}
+    change = {
+        "directions": directions,
+        "redundant": batch.redundant or _is_tall(Phi, batch.y.dtype),
+    }
     return _split(batch, empty, lambda part: part._replace(**change), solver)
 
 
-def _is_tall(batch: Batch) -> bool:
-    """Such an A has rows to spare by itself. A wide one has them from centring or a projection,
-    which does the same to the noise."""
-    return batch.operator.shape[0] >= batch.operator.shape[1]
+def _is_tall(Phi: Transform, dtype: torch.dtype) -> bool:
+    """Whether A has rows to spare by itself, and not from centring or a projection, which leave
+    the noise in its range too."""
+    (M, N), spectrum = Phi.shape, Phi.spectrum
+    if M != N + 1:
+        return M > N
+    constant, _ = Phi.rotate(torch.ones(1, 1, M, dtype=dtype, device=spectrum.device))
+    return bool((spectrum * abs2(constant)).sum() > STORED**2 * M * spectrum.mean())
 
 
 def _split(
@@ -214,7 +222,7 @@ def _directions(Phi: Transform, dtype: torch.dtype) -> Tensor | None:
     if M <= N and len(cliffs):
         rank = min(rank, len(ranked) // 2 + int(cliffs[0]) + 1)
     kept = spectrum >= ranked[rank - 1]
-    if rank in (1, M) or (M > N and _has_unrelated_columns(Phi, kept, dtype)):
+    if rank in (1, M) or (_is_tall(Phi, dtype) and _has_unrelated_columns(Phi, kept, dtype)):
         return None
     return kept.nonzero()[:, 0]
 
