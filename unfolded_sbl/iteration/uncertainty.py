@@ -54,7 +54,7 @@ def covering_a_dense_x(problem: Problem, result: Result) -> Result:
 def is_crowded(problem: Problem, result: Result, share: float) -> Tensor:
     """Whether over this share of the entries are in use, and there are rows enough for them."""
     M, N = problem.transform.shape
-    if M <= share * N:
+    if share * N >= M:
         return torch.zeros_like(problem.scale, dtype=torch.bool)
     size = power(result.x)
     return (size / (size + result.variance + problem.floor)).sum(-1, True) > share * N
