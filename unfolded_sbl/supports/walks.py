@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from unfolded_sbl.iteration.problem import power
+from unfolded_sbl.iteration.problem import energy, power
 from unfolded_sbl.posteriors.cholesky import chunks
 from unfolded_sbl.supports.averages import Estimate, Visit, average
 from unfolded_sbl.supports.evidence import (
@@ -165,7 +165,9 @@ class Walker:
                 self._move(support, rows, fitted, place, entering)
         estimate, log_total = average(visits, len(support), self.N)
         shift, chance = (each / log_total.exp()[:, None, None] for each in (shift, chance))
-        x = estimate.x + shift
+        # With next to no noise, rounding decides the swaps among nearly dependent columns.
+        size = energy(estimate.x) + estimate.variance.sum(-1, keepdim=True)
+        x = estimate.x + shift.where(energy(shift) < size, 0)
         x = x * (power(x) > TRACE * estimate.noise_variance)
         variance = estimate.variance + power(x - estimate.x)
         return estimate._replace(x=x, variance=variance, probability=chance.clamp(max=1))
