@@ -129,11 +129,9 @@ def _without_empty_directions(batch: Batch, solver: Solver) -> Fields:
         return solver(batch)
     null = torch.ones_like(Phi.spectrum, dtype=torch.bool).index_fill(0, directions, False)
     empty = _is_empty(Phi, batch.y.detach(), null)
-    change = {
-        "directions": directions,
-        "redundant": batch.redundant or _is_tall(Phi, batch.y.dtype),
-    }
-    return _split(batch, empty, lambda part: part._replace(**change), solver)
+    redundant = batch.redundant or _is_tall(Phi, batch.y.dtype)
+    shorten = partial(Batch._replace, directions=directions, redundant=redundant)
+    return _split(batch, empty, shorten, solver)
 
 
 def _is_tall(Phi: Transform, dtype: torch.dtype) -> bool:
