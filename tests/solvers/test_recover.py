@@ -9,6 +9,7 @@ from scipy.linalg import circulant, toeplitz
 import unfolded_sbl as usbl
 from tests.problems import draw, nmse_db, relative_error
 from unfolded_sbl import Stage, Status
+from unfolded_sbl.synthetic import make_matrix
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -216,3 +217,19 @@ def test_least_squares_does_not_blow_up_the_noise_of_a_tall_blur():
     y = x @ A.T + 1e-3 * rng.normal(size=(12, 5, 120))
     assert nmse_db(y @ np.linalg.pinv(A).T, x) > 40
     assert nmse_db(usbl.recover(A, y, joint=True).x, x) < 0
+
+
+def crowded_and_noiseless(family, shape, count):
+    rng = np.random.default_rng(0)
+    A = make_matrix(rng, family, shape).numpy()
+    x = rng.normal(size=(6, shape[1])) * (rng.random((6, shape[1])).argsort() < count)
+    return usbl.recover(A, x @ A.T).x, x
+
+
+@pytest.mark.parametrize("family", ["dipoles", "wavelet"])
+def test_many_entries_on_a_coherent_matrix_are_exact_without_noise(family):
+    assert nmse_db(*crowded_and_noiseless(family, (100, 200), 33)) < -80
+
+
+def test_rounding_does_not_blow_up_a_mean_over_supports():
+    assert nmse_db(*crowded_and_noiseless("spectra", (100, 200), 40)) < 3

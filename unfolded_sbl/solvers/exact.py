@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.iteration.loop import keep
 from unfolded_sbl.iteration.problem import Problem, power
 from unfolded_sbl.iteration.uncertainty import covering
 from unfolded_sbl.layer import CholeskyLayer
@@ -28,6 +29,7 @@ LAYERS_BEFORE_A_SEARCH = 8
 # in single precision and drop entries sooner, most of all on a long x.
 SINGLE_LAYERS = 6
 HASTY_PRUNE, HASTY_PRUNE_IF_LONG = 0.01, 0.1
+MENDABLE = 1 / 8  # entries in use, for each row
 # While much of y passes for noise, the rows of Φ below this share of the typical one do not count.
 FAINT_ROW, NOISY_LAYERS = 1e-2, 3
 
@@ -68,6 +70,9 @@ def _searched(
     state = _hasty_layers(problem)
     model = Model.of(problem, state.system, torch.finfo(tile.y.dtype).eps, max_sources)
     guesses = [state.probability[:, 0] > 0.5]
+    if len(rows := _are_cut_short(state).nonzero()[:, 0]):
+        again = _careful_layers(keep(problem, rows)).probability[:, 0] > 0.5
+        guesses.append(guesses[0].index_put((rows,), again))
     belief = search(model, guesses if guess is None else [*guesses, guess.to(problem.r.device)])
     if max_sources is not None:
         return belief.best, torch.full_like(belief.record, Stage.SUPPORT_SEARCH).long()
@@ -108,6 +113,12 @@ def _hasty_layers(problem: Problem) -> ExactState:
         state = state._replace(system=changes.get(index, state.system))
         state = CholeskyLayer(prune, gains=layer.gains, prior=layer.prior)(state, problem)
     return state
+
+
+def _are_cut_short(state: ExactState) -> Tensor:
+    """Whether the hasty layers ended with σ² still falling, on more entries than a search mends."""
+    is_large = state.posterior.d.sum(-1, keepdim=True) > MENDABLE * state.system.rows
+    return (is_large & (state.noise_estimate < state.noise)).flatten()
 
 
 def _result(

@@ -50,15 +50,14 @@ class Model(NamedTuple):
         floor = max(EXACT_FIT, (4 * eps) ** 2) * in_double(problem.y_energy) + in_double(
             problem.floor
         )
-        known = problem.known_noise
-        known = None if known is None else in_double(known).maximum(floor / M)
+        known = None if problem.known_noise is None else in_double(problem.known_noise)
         half = problem.snapshots * (1 if system.r.is_complex() else 0.5)
         brightness = (
             signs.brightness(problem).to(floor.device) if problem.structure.positive else None
         )
-        return cls(
-            system, system.correlate(system.r), floor, known, half, largest, priors, brightness
-        )
+        correlation = system.correlate(system.r)
+        model = cls(system, correlation, floor, known, half, largest, priors, brightness)
+        return model.with_floor(floor)
 
     def select(self, rows: Tensor) -> "Model":
         return self._replace(
@@ -68,6 +67,12 @@ class Model(NamedTuple):
             known_noise=None if self.known_noise is None else self.known_noise[rows],
             brightness=None if self.brightness is None else self.brightness[rows],
         )
+
+    def with_floor(self, floor: Tensor) -> "Model":
+        """In which no misfit counts as less than `floor (B, 1, 1)`."""
+        known = self.known_noise
+        known = None if known is None else known.maximum(floor / self.system.rows)
+        return self._replace(floor=floor, known_noise=known)
 
     def narrowed(self, entries: Tensor) -> "Model":
         """With only each sample's `entries (B, n)` to choose from."""

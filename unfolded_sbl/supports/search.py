@@ -15,6 +15,8 @@ from unfolded_sbl.supports.walks import Walker
 INFLATION, RUGGED = 2.0, 10.0
 SURE, VERY_SURE = 0.75, 0.9  # the probabilities from which such peaks leave no doubt
 DEEP = 3000  # an entry's power over the noise; below it, short walks cross the valleys
+ASSUMED_NOISE = 1e-12  # of y's energy
+NEAR_THE_FLOOR = 1000  # times that; a larger misfit does not feel it
 # The entries that each new start keeps. The surest are seldom wrong.
 FIRST_STARTS = ((0, 1, 2), (0, 1), (0, 1, 3), (0, 2, 3))
 FURTHER_STARTS = ((0,), (), (0, 2), (0, 3), (0, 4), (1,), *FIRST_STARTS, (0,))
@@ -47,7 +49,22 @@ def is_long(N: int) -> bool:
 
 @torch.inference_mode()
 def search(model: Model, guesses: list[Tensor]) -> Belief:
-    """From some guesses at the support, each a mask `(B, N)`."""
+    """From some guesses at the support, each a mask `(B, N)`.
+
+    Without noise, many wrong entries can fit so well that none of them may leave. So it first
+    assumes a little noise, and goes on without that only where it matters.
+    """
+    floor = model.floor.maximum(ASSUMED_NOISE * (energy(model.system.r) + model.system.outside))
+    belief = _search(model.with_floor(floor), guesses)
+    misfit = belief.best.noise_variance * model.system.rows
+    rows = ((misfit < NEAR_THE_FLOOR * floor) & (floor > model.floor)).nonzero()[:, 0]
+    if len(rows) == 0:
+        return belief
+    guesses = [guess[rows] for guess in (belief.best.x[:, 0] != 0, *guesses)]
+    return _put(belief, rows, _search(model.select(rows), guesses))
+
+
+def _search(model: Model, guesses: list[Tensor]) -> Belief:
     walker = Walker(model)
     for guess in guesses:
         walker.climb(walker.support_of(guess))
