@@ -70,6 +70,12 @@ def test_a_column_of_rounding_error_changes_nothing(solve, seed, shape):
     assert relative_error(np.delete(x, 7, axis=1), solve(A, y).x) < 1e-6
 
 
+def test_a_dead_row_beside_a_single_spare_one_changes_nothing(solve):
+    A, _, y = problem(1, (41, 40))
+    dead = solve(np.insert(A, 3, 0, axis=0), np.insert(y, 3, 0, axis=1))
+    assert relative_error(dead.x, solve(A, y).x) < 1e-6
+
+
 def test_a_column_in_tiny_units_still_counts(solve):
     A, x, y = problem(1, (70, 80), snr=40)
     used = abs(x[0]).argmax()

@@ -117,8 +117,7 @@ def _without_repeats(batch: Batch, solver: Solver) -> Fields:
 
     def shorten(part: Batch) -> Batch:
         operator = _reduced(batch, "rows", lambda A: A[first])
-        redundant = _is_tall(_transform(batch), y.dtype)
-        return part._replace(operator=operator, y=part.y[..., first], redundant=redundant)
+        return part._replace(operator=operator, y=part.y[..., first], redundant=_is_tall(batch))
 
     return _split(batch, repeated, shorten, partial(_without_empty_directions, solver=solver))
 
@@ -129,18 +128,19 @@ def _without_empty_directions(batch: Batch, solver: Solver) -> Fields:
         return solver(batch)
     null = torch.ones_like(Phi.spectrum, dtype=torch.bool).index_fill(0, directions, False)
     empty = _is_empty(Phi, batch.y.detach(), null)
-    redundant = batch.redundant or _is_tall(Phi, batch.y.dtype)
+    redundant = batch.redundant or _is_tall(batch)
     shorten = partial(Batch._replace, directions=directions, redundant=redundant)
     return _split(batch, empty, shorten, solver)
 
 
-def _is_tall(Phi: Transform, dtype: torch.dtype) -> bool:
+def _is_tall(batch: Batch) -> bool:
     """Whether A has rows to spare by itself, and not from centring or a projection, which leave
     the noise in its range too."""
+    Phi = _transform(batch)
     (M, N), spectrum = Phi.shape, Phi.spectrum
     if M != N + 1:
         return M > N
-    constant, _ = Phi.rotate(torch.ones(1, 1, M, dtype=dtype, device=spectrum.device))
+    constant, _ = Phi.rotate(torch.ones_like(batch.y[:1, :1]))
     return bool((spectrum * abs2(constant)).sum() > STORED**2 * M * spectrum.mean())
 
 
@@ -170,7 +170,7 @@ def _suspects(batch: Batch) -> Suspects:
                 A = batch.operator.matrix().detach()
                 faint = _faint(A) if _faint(A).any() else None
                 originals, signs = _repeats(A)
-            _SUSPECTS[Phi] = Suspects(faint, originals, signs, _directions(Phi, batch.y.dtype))
+            _SUSPECTS[Phi] = Suspects(faint, originals, signs, _directions(batch))
     return _SUSPECTS[Phi]
 
 
@@ -210,8 +210,9 @@ def _agree(first: Tensor, second: Tensor) -> Tensor:
     return (second - first).abs() <= 8 * torch.finfo(first.dtype).eps * second
 
 
-def _directions(Phi: Transform, dtype: torch.dtype) -> Tensor | None:
+def _directions(batch: Batch) -> Tensor | None:
     """The rows of Φ that a projection of A's rows has left, if there seems to have been one."""
+    Phi, dtype = _transform(batch), batch.y.dtype
     (M, N), spectrum = Phi.shape, Phi.spectrum
     ranked = spectrum.sort(descending=True).values
     rank = int((ranked > (ROUNDING * torch.finfo(dtype).eps) ** 2 * ranked.mean()).sum())
@@ -220,7 +221,7 @@ def _directions(Phi: Transform, dtype: torch.dtype) -> Tensor | None:
     if M <= N and len(cliffs):
         rank = min(rank, len(ranked) // 2 + int(cliffs[0]) + 1)
     kept = spectrum >= ranked[rank - 1]
-    if rank in (1, M) or (_is_tall(Phi, dtype) and _has_unrelated_columns(Phi, kept, dtype)):
+    if rank in (1, M) or (_is_tall(batch) and _has_unrelated_columns(Phi, kept, dtype)):
         return None
     return kept.nonzero()[:, 0]
 
