@@ -233,3 +233,11 @@ def test_many_entries_on_a_coherent_matrix_are_exact_without_noise(family):
 
 def test_rounding_does_not_blow_up_a_mean_over_supports():
     assert nmse_db(*crowded_and_noiseless("spectra", (100, 200), 40)) < 3
+
+
+def test_a_grid_does_not_make_a_huge_x_of_noise():
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(100, 400)) + 30, np.zeros((8, 400))
+    x[:, 50:58] = rng.normal(size=(8, 8))
+    y = x @ A.T + 2 * (x @ A.T).std() * rng.normal(size=(8, 100))
+    assert nmse_db(usbl.recover(A, y, grid=400).x, x) < 6

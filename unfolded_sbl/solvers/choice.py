@@ -38,8 +38,7 @@ def sparse_answer(
     # unlike any that they have seen they can do so by fitting noise, with a huge x.
     size, mean = (belief.best.x[:, 0] != 0).sum(-1), belief.mean
     advantage = _log_likelihood(model, state) + model.log_priors[size + 1] - belief.record
-    sizes = [energy(each.x) + each.variance.sum(-1, keepdim=True) for each in (state, mean)]
-    heard = (advantage > -size - 2) & (sizes[0] < OUTSIZED * sizes[1]).flatten()
+    heard = (advantage > -size - 2) & (_size(state) < OUTSIZED * _size(mean)).flatten()
 
     L = state.problem.snapshots  # several determine both entries of a pair
     hedging = (state.posterior.d * state.posterior.undetermined).sum((1, 2)) > HEDGING * size / L
@@ -68,6 +67,23 @@ def heavy_tailed(model: Model, state: ExactState) -> Tensor:
     """The log evidence that entries differ in size, whether or not any is zero."""
     fitted = VARIANCE_COST * state.posterior.d.sum((1, 2))
     return _log_likelihood(model, state) - fitted - math.log(model.correlation.shape[-1] + 1)
+
+
+def unless_fitting_noise(
+    problem: Problem, model: Model, state: ExactState, layers: Estimate
+) -> tuple[Estimate, Tensor]:
+    """The `layers`' answer, or ridge regression and a mask of where: for a larger x, they must
+    explain y better than their many variances would by chance."""
+    dense, log_evidence = ridge_regression(problem, model)
+    is_larger = (energy(layers.x) > _size(dense)).flatten()
+    fits_noise = is_larger & (heavy_tailed(model, state) < log_evidence)
+    dense = dense._replace(probability=layers.probability)
+    return dense.where(fits_noise, layers), fits_noise
+
+
+def _size(estimate: Estimate | ExactState) -> Tensor:
+    """The expected ‖x‖²."""
+    return energy(estimate.x) + estimate.variance.sum(-1, keepdim=True)
 
 
 def is_refuted(problem: Problem, model: Model, estimate: Estimate) -> Tensor:

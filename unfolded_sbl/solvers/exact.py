@@ -42,13 +42,7 @@ def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
         layers = LAYERS_BEFORE_A_SEARCH
         estimate, stage = _searched(tile, problem, guess, max_sources)
     else:
-        layers, state = LAYERS, _careful_layers(problem)
-        if max_sources is not None:
-            state = at_most(state, max_sources)
-        elif problem.snapshots > 1 and structure.layout is None:
-            state = refitted(likely(state))
-        estimate = _estimate_of(state)
-        stage = torch.full((len(tile.y),), Stage.EXACT_SBL, device=problem.r.device)
+        layers, (estimate, stage) = LAYERS, _unsearched(tile, problem, max_sources)
     if structure.positive:  # a support's Gaussian mean can dip below zero within its error
         estimate = estimate._replace(x=estimate.x.relu())
     if snapshots is not None:
@@ -93,6 +87,18 @@ def _searched(
             estimate, unequal = _estimate_of(state), unequal | wrong
         answer, is_dense = estimate.where(wrong, answer), is_dense & ~wrong
     return answer, stage.masked_fill(unequal, Stage.EXACT_SBL).masked_fill(is_dense, Stage.RIDGE)
+
+
+def _unsearched(tile: Batch, problem: Problem, max_sources: int | None) -> tuple[Estimate, Tensor]:
+    state = whole = _careful_layers(problem)
+    stage = torch.full((len(tile.y),), Stage.EXACT_SBL, device=problem.r.device)
+    if max_sources is not None:
+        return _estimate_of(at_most(state, max_sources)), stage
+    if problem.snapshots > 1 and problem.structure.layout is None:
+        state = refitted(likely(state))
+    model = Model.of(problem, state.system, torch.finfo(tile.y.dtype).eps, None)
+    answer, is_dense = choice.unless_fitting_noise(problem, model, whole, _estimate_of(state))
+    return answer, stage.masked_fill(is_dense, Stage.RIDGE)
 
 
 def _careful_layers(problem: Problem) -> ExactState:
