@@ -241,3 +241,12 @@ def test_a_grid_does_not_make_a_huge_x_of_noise():
     x[:, 50:58] = rng.normal(size=(8, 8))
     y = x @ A.T + 2 * (x @ A.T).std() * rng.normal(size=(8, 100))
     assert nmse_db(usbl.recover(A, y, grid=400).x, x) < 6
+
+
+def test_the_variance_covers_a_tail_that_a_support_leaves_out():
+    rng = np.random.default_rng(0)
+    A = make_matrix(rng, "dipoles", (70, 150)).numpy()
+    x = rng.normal(size=(24, 150)) * (rng.random((24, 150)).argsort() + 1.0) ** -1.5
+    y = x @ A.T + 3e-3 * (x @ A.T).std() * rng.normal(size=(24, 70))
+    result = usbl.recover(A, y)
+    assert (((result.x - x) ** 2).sum(-1) < 10 * result.variance.sum(-1)).all()

@@ -27,6 +27,7 @@ GRID_SHOWS, FULLY = 200, 1e4
 OUTSIZED = 10  # times the energy that the search finds in x
 REFUTED = 2  # times the misfit that a known noise level explains
 DECISIVE = 5.0  # log odds
+RIVAL_SHARE = 1 / 3  # of the doubt in the best support: the odds that the layers are right
 FALSE_ALARMS = 0.005  # of the F-test against least squares
 
 
@@ -51,7 +52,9 @@ def sparse_answer(
         answer = blend(state, mean, blended).where(blended, answer)
     # Layers that explain y far better have found faint entries, which can put a support's large
     # ones on the wrong columns. Their fit is flattered by its many variances, so the odds are even.
-    odds = torch.zeros_like(advantage).where(heard & (advantage > DECISIVE), -math.inf)
+    # Short of that, a support in doubt may stand in for a tail of small entries.
+    odds = (RIVAL_SHARE * (1 - belief.confidence).relu()).log().masked_fill(advantage > DECISIVE, 0)
+    odds = odds.where(heard, -math.inf)
     answer = with_rival(answer, mean._replace(x=state.x, variance=state.variance), odds)
     return answer, torch.where(single, Stage.SUPPORT_SEARCH, Stage.AVERAGE), blended
 
