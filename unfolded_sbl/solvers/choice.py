@@ -11,7 +11,7 @@ from unfolded_sbl.priors.mackay import ExactState
 from unfolded_sbl.result import Stage
 from unfolded_sbl.solvers.off_grid import blend
 from unfolded_sbl.solvers.ridge import least_squares, ridge_regression, truncated, without_noise
-from unfolded_sbl.supports.averages import Estimate
+from unfolded_sbl.supports.averages import Estimate, expected_energy
 from unfolded_sbl.supports.evidence import Model
 from unfolded_sbl.supports.search import Belief
 
@@ -39,7 +39,8 @@ def sparse_answer(
     # unlike any that they have seen they can do so by fitting noise, with a huge x.
     size, mean = (belief.best.x[:, 0] != 0).sum(-1), belief.mean
     advantage = _log_likelihood(model, state) + model.log_priors[size + 1] - belief.record
-    heard = (advantage > -size - 2) & (_size(state) < OUTSIZED * _size(mean)).flatten()
+    heard = advantage > -size - 2
+    heard &= (expected_energy(state) < OUTSIZED * expected_energy(mean)).flatten()
 
     L = state.problem.snapshots  # several determine both entries of a pair
     hedging = (state.posterior.d * state.posterior.undetermined).sum((1, 2)) > HEDGING * size / L
@@ -78,15 +79,10 @@ def unless_fitting_noise(
     """The `layers`' answer, or ridge regression and a mask of where: for a larger x, they must
     explain y better than their many variances would by chance."""
     dense, log_evidence = ridge_regression(problem, model)
-    is_larger = (energy(layers.x) > _size(dense)).flatten()
+    is_larger = (energy(layers.x) > expected_energy(dense)).flatten()
     fits_noise = is_larger & (heavy_tailed(model, state) < log_evidence)
     dense = dense._replace(probability=layers.probability)
     return dense.where(fits_noise, layers), fits_noise
-
-
-def _size(estimate: Estimate | ExactState) -> Tensor:
-    """The expected ‖x‖²."""
-    return energy(estimate.x) + estimate.variance.sum(-1, keepdim=True)
 
 
 def is_refuted(problem: Problem, model: Model, estimate: Estimate) -> Tensor:
@@ -128,7 +124,9 @@ def final_answer(
     )
     excess = ((problem.misfit(answer.x) - misfit) / exact.noise_variance).flatten()
     lost = excess > saved * saved.new_tensor(chance).clamp(min=2)
-    return truncated(problem, model, exact.noise_variance).where(lost, answer), is_dense | lost
+    if lost.any():
+        answer = truncated(problem, model, exact.noise_variance).where(lost, answer)
+    return answer, is_dense | lost
 
 
 def _log_likelihood(model: Model, state: ExactState) -> Tensor:

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_sbl.iteration.problem import energy
+from unfolded_sbl.priors.mackay import ExactState
 from unfolded_sbl.supports.evidence import EMPTY, Fit, Model
 from unfolded_sbl.tensors import abs2
 
@@ -22,6 +24,11 @@ class Estimate(NamedTuple):
     def where(self, chosen: Tensor, other: "Estimate") -> "Estimate":
         """Ours for the `chosen (B,)` samples, and the other's for the rest."""
         return Estimate(*(a.where(chosen[:, None, None], b) for a, b in zip(self, other)))
+
+
+def expected_energy(estimate: Estimate | ExactState) -> Tensor:
+    """Of x, `(B, 1, 1)`."""
+    return energy(estimate.x) + estimate.variance.sum(-1, keepdim=True)
 
 
 class Visit(NamedTuple):

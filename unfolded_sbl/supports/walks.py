@@ -11,7 +11,7 @@ from torch.nn.functional import pad, softplus
 
 from unfolded_sbl.iteration.problem import energy, power
 from unfolded_sbl.posteriors.cholesky import chunks
-from unfolded_sbl.supports.averages import Estimate, Visit, average
+from unfolded_sbl.supports.averages import Estimate, Visit, average, expected_energy
 from unfolded_sbl.supports.evidence import (
     EMPTY,
     Fit,
@@ -166,8 +166,7 @@ class Walker:
         estimate, log_total = average(visits, len(support), self.N)
         shift, chance = (each / log_total.exp()[:, None, None] for each in (shift, chance))
         # With next to no noise, rounding decides the swaps among nearly dependent columns.
-        size = energy(estimate.x) + estimate.variance.sum(-1, keepdim=True)
-        x = estimate.x + shift.where(energy(shift) < size, 0)
+        x = estimate.x + shift.where(energy(shift) < expected_energy(estimate), 0)
         x = x * (power(x) > TRACE * estimate.noise_variance)
         variance = estimate.variance + power(x - estimate.x)
         return estimate._replace(x=x, variance=variance, probability=chance.clamp(max=1))
