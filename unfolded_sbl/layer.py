@@ -152,7 +152,7 @@ class CholeskyLayer(Layer):
             noise=noise,
             posterior=cholesky.flat_posterior(system, g, noise),
             previous=None,
-            notes=g.new_zeros(()).expand(B, N, 3 + mackay.ENTRY_MEMORY),
+            notes=g.new_zeros(()).expand(B, 3 + mackay.ENTRY_MEMORY, N),
             memory=g.new_zeros(B, 1, MEMORY),
         )
 

@@ -207,8 +207,9 @@ class UnfoldedSBL(nn.Module):
             return rank_one_answer(problem.start(), problem)
         if problem.is_plain and fast.can_run(self.layers, problem):
             return fast.run(self.layers, problem, first_epsilon(self.epsilon))
-        for state in self.states(problem):  # noqa: B007
-            pass
+        with fast.fused_formulas(self.posterior != "utamp" and fast.is_plain(problem.r)):
+            for state in self.states(problem):  # noqa: B007
+                pass
         return state
 
     def settled_state(self, problem: Problem, rule: StopRule) -> tuple[Any, Tensor]:

@@ -5,14 +5,15 @@ ratios and averages, which mean the same at every size and in every unit.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from copy import deepcopy
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
-from unfolded_sbl.iteration.elementwise import bounded, elementwise
+from unfolded_sbl.iteration.elementwise import Values, bounded, elementwise
 from unfolded_sbl.iteration.problem import Problem, State
 
 WIDTH = 48
@@ -42,6 +43,47 @@ class Controller(nn.Module):
         return self.last(torch.cat([hidden, rows], -1)).unflatten(0, shape)
 
 
+class EntryNetwork(NamedTuple):
+    """A controller for each entry. Entries lie along the last axis, which needs no transposes."""
+
+    first_bias: Tensor  # (B, width, 1). Both biases hold the inputs that a sample's entries share.
+    last_bias: Tensor
+    first: Tensor
+    second: Tensor
+    second_bias: Tensor
+    last: Tensor  # for the hidden layer, and then for the inputs
+
+    @classmethod
+    def of(cls, net: Controller, bias: Tensor, shared: Tensor, own: Sequence[int]) -> Self:
+        """`shared (B, 1, inputs)` is zero at each entry's `own` inputs."""
+        hidden, direct = net.last.weight.split([len(bias), shared.shape[-1]], 1)
+        first, second = net.first.weight, net.second
+        biases = linear(shared, first, bias).mT, linear(shared, direct, net.last.bias).mT
+        last = torch.cat([hidden, direct[:, own]], 1)
+        return cls(*biases, first[:, own], second.weight, second.bias, last)
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        return self.first.shape[1], len(self.first), len(self.last)
+
+    def __call__(
+        self, features: Sequence[Tensor], limit: Callable[[Tensor], Tensor]
+    ) -> Sequence[Tensor]:
+        """Its outputs from the features, all `(B, 1, n)`, which first pass through `limit`."""
+        inputs = limit(torch.cat(torch.broadcast_tensors(*features), 1))
+        first, second, last = (
+            weight.expand(len(inputs), -1, -1) for weight in (self.first, self.second, self.last)
+        )
+        hidden = silu(self.first_bias.baddbmm(first, inputs))
+        hidden = silu(self.second_bias[:, None].baddbmm(second, hidden))
+        return self.last_bias.baddbmm(last, torch.cat([hidden, inputs], 1)).split(1, 1)
+
+
+def limited(features: Values) -> Values:
+    """`bounded`, by a sigmoid, which takes a third of the time of torch's tanh."""
+    return (features * (2 / FEATURE_LIMIT)).sigmoid() * (2 * FEATURE_LIMIT) - FEATURE_LIMIT
+
+
 class Controlled(nn.Module):
     """One layer's view of a controller that all layers share. The layer's own part is a bias."""
 
@@ -66,10 +108,7 @@ class Controlled(nn.Module):
         """The bounded outputs, along the last axis, from the inputs along theirs."""
         given, bias = inputs[0], self.bias
         parts = [part if part.dtype == bias.dtype else part.to(bias.dtype) for part in inputs]
-        features = torch.cat(parts, -1).to(bias.device)
-        # `bounded`, by a sigmoid, which takes a third of the time of torch's tanh.
-        features = (features * (2 / FEATURE_LIMIT)).sigmoid() * (2 * FEATURE_LIMIT) - FEATURE_LIMIT
-        theta = self.controller(features, bias)
+        theta = self.controller(limited(torch.cat(parts, -1).to(bias.device)), bias)
         slopes, limits = theta.new_tensor([self.SLOPES, self.LIMITS])
         return bounded(theta, limits, slopes).to(given.device).to(given.dtype)
 

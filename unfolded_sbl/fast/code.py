@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol, Self, TypeVar
 
+BYTES = 64  # of a vector: the widest register. LLVM splits it for narrower ones.
 # (first, last, arguments): the form of task that torch's thread pool takes.
 TASK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_char_p)
 
@@ -35,7 +36,10 @@ class Index:
     def __mul__(self, other: "Index | int") -> "Index":
         return self._with("mul", other)
 
-    def __mod__(self, other: int) -> "Index":
+    def __floordiv__(self, other: "Index | int") -> "Index":
+        return self._with("udiv", other)
+
+    def __mod__(self, other: "Index | int") -> "Index":
         return self._with("urem", other)
 
     def at_most(self, other: int) -> "Index":
@@ -113,6 +117,12 @@ class Code:
 
     def index_at(self, address: Index) -> Index:
         return Index(self, self.load("i64", address, address.depth), address.depth)
+
+    def scratch(self, vectors: int) -> Index:
+        """The address of room on the stack."""
+        kind = f"[{vectors * BYTES} x i8]"
+        pointer = self.value(f"alloca {kind}, align {BYTES}", 0)
+        return Index(self, self.value(f"ptrtoint {kind}* {pointer} to i64", 0))
 
     def argument(self, name: str, form: str = "q") -> Index:
         """Where the caller's integer ("q") or double ("d") of that name lies."""

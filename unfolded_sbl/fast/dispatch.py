@@ -20,12 +20,16 @@ from unfolded_sbl.tensors import is_concrete
 KNOWN = {Damping, EpsilonOffset, Gains, Prior, type(None)}  # to the kernels
 
 
-def can_run(layers: Iterable[Any], problem: Problem) -> bool:
-    """On a CPU without gradients, for layers that are as the network built them."""
-    r = problem.r
+def is_plain(r: Tensor) -> bool:
+    """Whether nothing follows the operations on `r`: no gradient, no tracer and no subclass."""
     if torch.is_grad_enabled() or not is_concrete(r) or type(r) is not Tensor or not r.is_cpu:
         return False
-    if r.numel() == 0 or forward_ad.unpack_dual(r).tangent is not None:
+    return r.numel() > 0 and forward_ad.unpack_dual(r).tangent is None
+
+
+def can_run(layers: Iterable[Any], problem: Problem) -> bool:
+    """On a CPU without gradients, for layers that are as the network built them."""
+    if not is_plain(problem.r):
         return False
     kinds = {_kind(layer) for layer in layers}
     return len(kinds) == 1 and None not in kinds and has_compiler()

@@ -1,31 +1,35 @@
-"""Each `elementwise` formula as one step of autograd, for training.
+"""Each `elementwise` formula as one pass over memory, and as one step of autograd.
 
-On the small tensors of a training step, nearly all the time goes to calling and recording
-operations. A fused formula has no second derivative, so nothing but training asks for this.
+On large tensors that saves the temporaries, and on small ones the calls. A fused formula has no
+second derivative, so nothing but training asks for this with gradients.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from unfolded_sbl.fast import operands
 from unfolded_sbl.fast.code import Code, Index, Kernel
+from unfolded_sbl.fast.derivatives import derivative
 from unfolded_sbl.fast.dispatch import has_compiler
-from unfolded_sbl.fast.lanes import Lanes, Total
-from unfolded_sbl.fast.sweeps import Row, Span, sweep, total
+from unfolded_sbl.fast.lanes import Total
+from unfolded_sbl.fast.operands import COMPLEX, ENTRIES, NUMBER, ROWS, Form, Kind
+from unfolded_sbl.fast.sweeps import Row, Span, sweep
+from unfolded_sbl.fast.threads import run_pass
 from unfolded_sbl.iteration.elementwise import EVALUATOR, Formula
+from unfolded_sbl.tensors import dtype_of
 
-PER_ENTRY, SHARED, NUMBER = 1, 2, 4  # the bits of an argument's kind
-CPU, TENSORS = torch.device("cpu"), (Tensor, torch.nn.Parameter)
+CPU = torch.device("cpu")
 
 
 @contextmanager
-def fused_formulas() -> Iterator[None]:
-    token = EVALUATOR.set(_evaluate if has_compiler() else None)
+def fused_formulas(wanted: bool = True) -> Iterator[None]:
+    token = EVALUATOR.set(_evaluate if wanted and has_compiler() else None)
     try:
         yield
     finally:
@@ -36,162 +40,121 @@ class Plan(NamedTuple):
     """A compiled formula, and the sizes that it is to run on."""
 
     formula: Formula
-    kinds: tuple[int, ...]
-    dtype: torch.dtype
-    samples: int
-    entries: int
+    forms: tuple[Form, ...]
+    shape: tuple[int, int, int]
     kernel: Kernel
-    are_totals: list[bool]
+    results: list[tuple[Form, torch.dtype]]
+    is_differentiable: bool
 
     @classmethod
-    def of(
-        cls, formula: Formula, kinds: tuple[int, ...], dtype: torch.dtype, B: int, n: int
-    ) -> Self:
-        return cls(formula, kinds, dtype, B, n, *_compiled(formula, kinds, dtype.itemsize))
+    def of(cls, formula: Formula, forms: tuple[Form, ...], shape: tuple[int, int, int]) -> Self:
+        kinds = tuple(form.kind for form in forms)
+        precision = next(form.precision for form in forms if form.precision)
+        kernel, result_kinds = _compiled(formula, kinds, precision.itemsize)
+        results = [
+            (Form(kind, (*shape[:2], 1) if kind == ROWS else shape), dtype_of(precision, is_complex))
+            for kind, is_complex in ((kind, kind == COMPLEX) for kind in result_kinds)
+        ]
+        return cls(formula, forms, shape, kernel, results, {NUMBER, ROWS, ENTRIES} >= {*kinds})
 
-    def run(self, operands: list[float]) -> tuple[Tensor, ...]:
-        B, n, results = self.samples, self.entries, []
-        for is_total in self.are_totals:
-            results.append(torch.empty(B, 1, 1 if is_total else n, dtype=self.dtype, device=CPU))
-        self.kernel.call(
-            0, B, self.kernel.layout.pack(n, *operands, *map(Tensor.data_ptr, results))
-        )
+    def run(self, values: list[float]) -> tuple[Tensor, ...]:
+        B, k, n = self.shape
+        results = [torch.empty(form.shape, dtype=dtype, device=CPU) for form, dtype in self.results]
+        packed = self.kernel.layout.pack(k, n, *values, *map(Tensor.data_ptr, results))
+        run_pass(self.kernel, packed, B * k, n)
         return tuple(results)
 
 
 def _evaluate(formula: Formula, *arguments: Any) -> tuple[Any, ...]:
-    forms: list[Any] = [
-        (a.shape, a.dtype, a.is_cpu) if type(a) in TENSORS else type(a) for a in arguments
-    ]
-    plan = _plan(formula, tuple(forms))
-    return formula(*arguments) if plan is None else _Fused.apply(plan, *arguments)
+    plan = _plan(formula, tuple(map(operands.signature, arguments)))
+    if plan is not None and not torch.is_grad_enabled():
+        values, _held = operands.values_of(arguments, plan.forms)
+        return plan.run(values)
+    if plan is not None and plan.is_differentiable:
+        return _Fused.apply(plan, *arguments)
+    return formula(*arguments)
 
 
-@lru_cache(256)
-def _plan(formula: Formula, forms: tuple[Any, ...]) -> Plan | None:
-    """None unless all tensors are on the CPU, of one real dtype, and within `(B, 1, n)`."""
-    tensors = [form for form in forms if form not in (int, float)]
-    if not all(isinstance(form, tuple) and form[2] for form in tensors):
+@lru_cache(1024)
+def _plan(formula: Formula, signatures: tuple[Any, ...]) -> Plan | None:
+    """None unless all tensors are on the CPU, of one precision, and broadcast to `(B, k, n)`."""
+    forms = tuple(map(operands.form_of, signatures))
+    tensors = [form for form in forms if form.kind != NUMBER]
+    if not all(form.kind for form in tensors) or len({form.precision for form in tensors}) != 1:
         return None
-    shapes, (dtype, *others) = [form[0] for form in tensors], {form[1] for form in tensors}
-    if others or dtype not in (torch.float32, torch.float64) or max(map(len, shapes)) != 3:
+    if not any(len(each[0]) == 3 for each in signatures if isinstance(each, tuple)):
         return None
-    padded = {(1, 1, 1, *shape)[-3:] for shape in shapes}
-    B, _, n = map(max, zip(*padded))
-    if padded - {(B, 1, n), (B, 1, 1), (1, 1, n), (1, 1, 1)}:
-        return None
-    kinds = (NUMBER if form in (int, float) else _kind(form[0]) for form in forms)
-    return Plan.of(formula, tuple(kinds), dtype, B, n)
-
-
-def _kind(shape: tuple[int, ...]) -> int:
-    """A tensor that all samples share has no stride from one to the next."""
-    per_entry, shared = shape[-1:] > (1,), len(shape) < 3 or shape[0] == 1
-    return PER_ENTRY * per_entry | SHARED * shared
-
-
-def _operands(arguments: Sequence[Any], kinds: Sequence[int]) -> tuple[list[float], list[Tensor]]:
-    """Numbers, addresses and strides in the kernel's order, and the tensors that they point to."""
-    operands, tensors = [], []
-    for argument, kind in zip(arguments, kinds):
-        if kind == NUMBER:
-            operands.append(argument)
-        else:
-            tensors.append(tensor := argument.contiguous() if kind & PER_ENTRY else argument)
-            operands += tensor.data_ptr(), 0 if kind & SHARED else tensor.stride(0)
-    return operands, tensors
+    B, k, n = shape = tuple(map(max, zip(*(form.shape for form in tensors))))
+    for kind, sides, _ in tensors:
+        if 0 in sides or any(side not in (1, whole) for side, whole in zip(sides, shape)):
+            return None
+        # These two are not spread: a complex number over a row, and a network over the samples.
+        if (kind == COMPLEX and sides[2] != n) or (kind and kind.sizes and sides[0] != B):
+            return None
+    return Plan.of(formula, forms, (B, k, n))
 
 
 class _Fused(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, plan: Plan, *arguments: Any) -> tuple[Tensor, ...]:
-        context.plan, (context.operands, context.held) = plan, _operands(arguments, plan.kinds)
-        return plan.run(context.operands)
+        context.plan = plan
+        context.values, context.held = operands.values_of(arguments, plan.forms)
+        return plan.run(context.values)
 
     @staticmethod
     @once_differentiable
     def backward(context: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
         plan = context.plan
-        kinds = [0 if is_total or plan.entries == 1 else PER_ENTRY for is_total in plan.are_totals]
-        operands, _held = _operands(given, kinds)
-        derivative = _derivative(plan.formula, plan.kinds)
-        backward = Plan.of(derivative, (*plan.kinds, *kinds, NUMBER), *plan[2:5])
-        # Autograd sums a gradient over the samples where they share the argument.
-        gradients = iter(backward.run([*context.operands, *operands, plan.entries]))
-        return None, *[None if kind == NUMBER else next(gradients) for kind in plan.kinds]
+        backward = _backward(plan.formula, plan.forms, plan.shape)
+        values, _held = operands.values_of(given, backward.forms[len(plan.forms) :])
+        # Autograd sums a gradient over the rows that share the argument.
+        gradients = iter(backward.run([*context.values, *values, plan.shape[2]]))
+        return None, *[None if form.kind is NUMBER else next(gradients) for form in plan.forms]
+
+
+@lru_cache(1024)
+def _backward(formula: Formula, forms: tuple[Form, ...], shape: tuple[int, int, int]) -> Plan:
+    results = (form for form, _ in Plan.of(formula, forms, shape).results)
+    kinds = tuple(form.kind for form in forms)
+    return Plan.of(derivative(formula, kinds), (*forms, *results, Form(NUMBER)), shape)
 
 
 @cache
-def _compiled(formula: Formula, kinds: tuple[int, ...], itemsize: int) -> tuple[Kernel, list[bool]]:
-    """The kernel, and which of its results are totals over the entries."""
-    code, probe = Code(itemsize), Lanes.constant(Code(itemsize), 1)
-    are_totals = [isinstance(result, Total) for result in formula(*[probe] * len(kinds))]
-    code.argument("n")  # all of them now, to fix their order
-    for place, kind in enumerate(kinds):
-        code.argument(f"in{place}", "d" if kind == NUMBER else "q")
-        if kind != NUMBER:
-            code.argument(f"stride{place}")
-    for place in range(len(are_totals)):
-        code.argument(f"out{place}")
+def _compiled(formula: Formula, kinds: tuple[Kind, ...], itemsize: int) -> tuple[Kernel, list[Kind]]:
+    """The kernel, and the kinds of its results."""
 
-    def sample(b: Index) -> None:
-        def row(place: int) -> Row:
-            return Row(code[f"in{place}"]).after(b * code[f"stride{place}"])
+    def begun() -> Code:  # with its arguments in the order of `Plan.run`
+        code = Code(itemsize)
+        code.argument("k"), code.argument("n")
+        for place, kind in enumerate(kinds):
+            operands.declare(code, f"in{place}", kind)
+        return code
 
-        fixed = {
-            place: Lanes.number(code, f"in{place}") if kind == NUMBER else row(place).read(0)
-            for place, kind in enumerate(kinds)
-            if not kind & PER_ENTRY
-        }
+    def at(row: Index) -> Formula:
+        sample, within = row // row.code["k"], row % row.code["k"]
+        readers = [operands.reader(f"in{i}", kind, sample, within) for i, kind in enumerate(kinds)]
+        return lambda span: formula(*(read(span) for read in readers))
 
-        def entries(n: Span) -> list[Total]:
-            results = formula(*(fixed.get(i) or row(i).read(n) for i in range(len(kinds))))
-            for place, result in enumerate(results):
+    trial, code = begun().first, begun()
+    result_kinds = [
+        ROWS if isinstance(result, Total) else COMPLEX if result.parts == 2 else ENTRIES
+        for result in at(trial)(Span(trial))
+    ]
+    outputs = [Row(code[f"out{i}"], 1 + (kind == COMPLEX)) for i, kind in enumerate(result_kinds)]
+
+    def one_row(row: Index) -> None:
+        results_at = at(row)
+
+        def entries(span: Span) -> list[Total]:
+            results = results_at(span)
+            for output, result in zip(outputs, results):
                 if not isinstance(result, Total):
-                    Row(code[f"out{place}"]).after(b * code["n"]).write(n, result)
+                    output.after(row * code["n"]).write(span, result)
             return [result for result in results if isinstance(result, Total)]
 
-        places = [place for place, is_total in enumerate(are_totals) if is_total]
-        for place, value in zip(places, sweep(code["n"], len(places), entries)):
-            Row(code[f"out{place}"]).write(b, value)
+        totals = [output for output, kind in zip(outputs, result_kinds) if kind == ROWS]
+        for output, value in zip(totals, sweep(code["n"], len(totals), entries)):
+            output.write(row, value)
 
-    code.loop(code.first, code.last, 1, sample)
-    return code.compile(), are_totals
-
-
-@cache
-def _derivative(formula: Formula, kinds: tuple[int, ...]) -> Formula:
-    """From the arguments, the results' gradients and n, to the gradients of the tensors."""
-    return partial(_gradients, formula, kinds)
-
-
-def _gradients(formula: Formula, kinds: tuple[int, ...], *given: Lanes) -> tuple[Any, ...]:
-    arguments, n = [each.renamed(each.name, each.depth) for each in given[: len(kinds)]], given[-1]
-    gradients: dict[Lanes, Lanes] = {}
-
-    def add(value: Lanes, gradient: Lanes) -> None:
-        gradients[value] = gradients[value] + gradient if value in gradients else gradient
-
-    for result, gradient in zip(formula(*arguments), given[len(kinds) : -1], strict=True):
-        if isinstance(result, Total):
-            add(result.term, gradient / n if result.is_mean else gradient)
-        else:
-            add(result, gradient)
-    for value in reversed(_in_order(list(gradients), {})):
-        for operand, chain in value.operands:
-            if operand.operands or operand in arguments:  # not a constant
-                add(operand, chain(gradients[value]))
-    found = (gradients.get(argument) or argument.like(0) for argument in arguments)
-    return tuple(
-        gradient if kind & PER_ENTRY else total(gradient)
-        for gradient, kind in zip(found, kinds)
-        if kind != NUMBER
-    )
-
-
-def _in_order(values: Sequence[Lanes], done: dict[Lanes, None]) -> dict[Lanes, None]:
-    """Those values and all that they are made from, each after its operands."""
-    for value in values:
-        if value not in done:
-            _in_order([operand for operand, _ in value.operands], done)[value] = None
-    return done
+    code.loop(code.first, code.last, 1, one_row)
+    return code.compile(), result_kinds

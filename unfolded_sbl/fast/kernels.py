@@ -10,9 +10,10 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior, controller, gains, prior
-from unfolded_sbl.corrections.controller import FEATURE_LIMIT, WIDTH, Controlled
+from unfolded_sbl.corrections.controller import WIDTH, Controlled
 from unfolded_sbl.fast.code import Code, Index, Kernel
 from unfolded_sbl.fast.lanes import Lanes, Total
+from unfolded_sbl.fast.linear import network
 from unfolded_sbl.fast.sweeps import Row, Span, sweep, total, width
 from unfolded_sbl.iteration.elementwise import bounded
 from unfolded_sbl.iteration.problem import MEMORY
@@ -30,8 +31,8 @@ NUMBERS = (
     *LEVELS,
     *CURVE,
 )
-SCRATCH = 2 * WIDTH + Gains.INPUTS + len(Gains.LIMITS)  # vectors, for a controller
-OUTPUTS_AT_ONCE = 4  # sums that hide each other's latency, and still fit in registers
+# A controller's parameters, in the order of `EntryNetwork`.
+WEIGHTS = ("first.bias", "last.bias", "first.weight", "second.weight", "second.bias", "last.weight")
 
 
 class Variant(NamedTuple):
@@ -119,51 +120,13 @@ class Block:
 
     def decide(self, name: str, kind: type[Controlled], statistics: Sequence[Any]) -> list[Lanes]:
         """`Controlled.decide`."""
-        code, v, step = self.code, self.v, width(self.code)
+        code, v = self.code, self.v
         features = [*statistics, *controller.context(v.tau_x, v.tau_q, v.change)]
         features += [Lanes.number(code, f"constant{n}") for n in range(kind.INPUTS - len(features))]
-        # The last layer reads the second one's output, and right behind it the features.
-        first = Row(code["scratch"]).after(code.first * (SCRATCH * step))
-        second, inputs = first.after(WIDTH * step), first.after(2 * WIDTH * step)
-        last = inputs.after(kind.INPUTS * step)
-        for n, feature in enumerate(features):
-            inputs.write(Span(code.index(n * step)), feature)
-
-        def bound(n: Index) -> None:
-            inputs.write(Span(n), bounded(inputs.read(Span(n)), FEATURE_LIMIT))
-
-        def silu(hidden: Lanes) -> Lanes:
-            return hidden * hidden.sigmoid()
-
-        code.loop(0, kind.INPUTS * step, step, bound)
-        _linear(f"{name}.first", inputs, kind.INPUTS, first, WIDTH, silu)
-        _linear(f"{name}.second", first, WIDTH, second, WIDTH, silu)
-        _linear(f"{name}.last", second, WIDTH + kind.INPUTS, last, len(kind.LIMITS), lambda t: t)
-        return [
-            bounded(last.read(Span(code.index(n * step))), limit, slope)
-            for n, (slope, limit) in enumerate(zip(kind.SLOPES, kind.LIMITS))
-        ]
-
-
-def _linear(
-    name: str, inputs: Row, size: int, outputs: Row, count: int, then: Callable[[Lanes], Lanes]
-) -> None:
-    code = inputs.address.code
-    weight, bias, step = Row(code[f"{name}.weight"]), Row(code[f"{name}.bias"]), width(code)
-    assert count % OUTPUTS_AT_ONCE == 0
-
-    def some_outputs(o: Index) -> None:
-        weights = weight.after(o * size)
-
-        def add(i: Index, *sums: Lanes) -> list[Lanes]:
-            value, column = inputs.read(Span(i * step)), weights.after(i)
-            return [so_far + value * column.read(n * size) for n, so_far in enumerate(sums)]
-
-        sums = code.loop(0, size, 1, add, [bias.read(o + n) for n in range(OUTPUTS_AT_ONCE)])
-        for n, result in enumerate(sums):
-            outputs.write(Span((o + n) * step), then(result))
-
-    code.loop(0, count, OUTPUTS_AT_ONCE, some_outputs)
+        weights = [Row(code[f"{name}.{part}"]) for part in WEIGHTS]
+        sizes = kind.INPUTS, WIDTH, len(kind.LIMITS)
+        outputs = network(sizes, weights, features, controller.limited)
+        return list(map(bounded, outputs, kind.LIMITS, kind.SLOPES))
 
 
 def _blockwise(one_pass: Callable[[Block], None], variant: Variant) -> Kernel:

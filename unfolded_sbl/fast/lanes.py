@@ -10,9 +10,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple, Self
 
-from unfolded_sbl.fast.code import Code, Index
-
-BYTES = 64  # of a vector: the widest register. LLVM splits it for narrower ones.
+from unfolded_sbl.fast.code import BYTES, Code, Index
 
 
 class Format(NamedTuple):
@@ -114,7 +112,7 @@ class Lanes:
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def clamp(self, min: "Lanes | float | None" = None, max: float | None = None) -> "Lanes":
+    def clamp(self, min: "Lanes | float | None" = None, max: "Lanes | float | None" = None) -> "Lanes":
         clamped = self if min is None else self._limited("olt", self.like(min))
         return clamped if max is None else clamped._limited("ogt", self.like(max))
 
@@ -122,12 +120,18 @@ class Lanes:
         """At least the root of the least normal number, so that it can be squared again."""
         return (self * self).clamp(min=2.0 ** (1 - self.format.bias // 2))
 
-    def abs2(self) -> "Lanes":
-        squares = self * self
-        if self.parts == 1:
-            return squares
-        real, imaginary = (squares._picked(list(range(n, self.width, 2)), 1) for n in (0, 1))
+    def relu(self) -> "Lanes":
+        return self.clamp(min=0)
+
+    def inner(self, other: "Lanes") -> "Lanes":
+        products = self * other
+        if products.parts == 1:
+            return products
+        real, imaginary = (products._picked(list(range(n, self.width, 2)), 1) for n in (0, 1))
         return real + imaginary
+
+    def abs2(self) -> "Lanes":
+        return self.inner(self)
 
     def sqrt(self) -> "Lanes":
         call = self.code.call(self.type, f"sqrt.{self.suffix}", (self.type, self.name))

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.corrections.controller import WIDTH, Controlled, constants, degrees
-from unfolded_sbl.fast.kernels import GIVEN, NOTES, NUMBERS, SCRATCH, Variant, compiled
-from unfolded_sbl.fast.lanes import BYTES
+from unfolded_sbl.fast.kernels import GIVEN, NOTES, NUMBERS, Variant, compiled
 from unfolded_sbl.fast.products import Map, products_of
 from unfolded_sbl.fast.threads import run_pass
 from unfolded_sbl.iteration.problem import Problem, State
@@ -57,10 +56,8 @@ class Runner:
         )
         self.numbers, self.order, self.running = numbers.numpy(), np.arange(B, dtype=np.int64), B
 
-        # A thread uses the scratch of its first sample, and the rest is never touched.
-        scratch = gamma.new_empty(B * SCRATCH * BYTES // gamma.itemsize)
         tensors = {"x": x, "q": q, "s": s, "extrinsic": self.extrinsic, "gamma": gamma}
-        tensors |= {"variance": self.state.variance, "numbers": numbers, "scratch": scratch}
+        tensors |= {"variance": self.state.variance, "numbers": numbers}
         self.held += tensors.values()
         self.zeros = self._address(gamma.new_zeros(2), 2)
         self.arguments: dict[str, Any] = {
@@ -117,7 +114,7 @@ class Runner:
         product = _readable(product, like.dtype)
         _require_size(product, self.running * (length := like.numel() // like.shape[0]))
         self.arguments["product"] = product.data_ptr()
-        run_pass(kernel, self.arguments, self.running, length)
+        run_pass(kernel, kernel.packed(self.arguments), self.running, length)
 
     def _own(self, index: int, correction: str, name: str, size: int) -> int:
         # Not getattr, which on modules is slow enough to show for one signal.

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from unfolded_sbl.fast.code import Code, Index
-from unfolded_sbl.fast.lanes import BYTES, FORMATS, Lanes, Total
+from unfolded_sbl.fast.code import BYTES, Code, Index
+from unfolded_sbl.fast.lanes import FORMATS, Lanes, Total
 
 STRETCH = 2**12  # entries with a sum of their own, or rounding would pile up over millions
 

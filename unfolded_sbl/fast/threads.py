@@ -21,13 +21,13 @@ LIBRARIES = ("libtorch_cpu.so", "libtorch_cpu.dylib", "torch_cpu.dll")
 _first_process = os.getpid()  # OpenMP's threads do not survive a fork
 
 
-def run_pass(kernel: Kernel, arguments: dict[str, Any], samples: int, length: int) -> None:
+def run_pass(kernel: Kernel, arguments: bytes, samples: int, length: int) -> None:
     """On so many samples, of `length` entries each."""
     worthwhile = samples * length >= THREADED_FROM and min(torch.get_num_threads(), samples) > 1
     if worthwhile and os.getpid() == _first_process and (parallel_for := torchs_parallel_for()):
-        parallel_for(0, samples, 1, kernel.address, kernel.packed(arguments))
+        parallel_for(0, samples, 1, kernel.address, arguments)
     else:
-        kernel.call(0, samples, kernel.packed(arguments))
+        kernel.call(0, samples, arguments)
 
 
 @cache

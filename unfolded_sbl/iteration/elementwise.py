@@ -11,14 +11,15 @@ from torch import Tensor
 Formula = Callable[..., tuple[Any, ...]]
 Values = TypeVar("Values", bound=Any)  # a tensor, or the lanes of a kernel
 
-# Runs a formula on its arguments. Training sets it to one that fuses the formula's operations.
+# Runs a formula on its arguments. `fast.fused_formulas` sets one that fuses its operations.
 EVALUATOR: ContextVar[Callable[..., tuple[Any, ...]] | None] = ContextVar("evaluator", default=None)
 
 
 def elementwise(formula: Formula) -> Formula:
-    """For a function of real tensors and numbers that treats each entry alike, and gives a tuple.
+    """For a function of tensors `(B, k, n)` and numbers that treats each entry alike.
 
-    It may use what `fast.lanes.Lanes` has, and a sum or a mean over entries only as its last step.
+    It may use what `fast.lanes.Lanes` has. It gives a tuple, in which each result has the shape
+    that all arguments broadcast to, or is a sum or a mean of that over the entries.
     """
 
     @wraps(formula)
@@ -32,3 +33,24 @@ def elementwise(formula: Formula) -> Formula:
 def bounded(theta: Values, limit: float | Tensor, slope: float | Tensor = 1) -> Values:
     """About `slope·theta` near zero, and never beyond ±`limit`."""
     return limit * (theta * (slope / limit)).tanh()
+
+
+def softplus(values: Values) -> Values:
+    """log(1 + exp(values)), which is the identity beyond 20 but for rounding."""
+    low = values.clamp(max=20)
+    return low.exp().log1p() + (values - low)
+
+
+def inner(first: Values, second: Values) -> Values:
+    """The real part of conj(first)·second. Both are real, or both complex."""
+    if not isinstance(first, Tensor):
+        return first.inner(second)
+    return (first.conj() * second).real if first.is_complex() else first * second
+
+
+def summed(values: Values) -> Values:
+    return values.sum(-1, keepdim=True)
+
+
+def averaged(values: Values) -> Values:
+    return values.mean(-1, keepdim=True)

@@ -42,7 +42,7 @@ class ExactState(NamedTuple):
     noise: Tensor  # the σ² that `posterior` assumed
     posterior: Posterior
     previous: Previous | None
-    notes: Tensor  # (B, n, 3 + ENTRY_MEMORY), what a learned prior wrote down for each entry
+    notes: Tensor  # (B, 3 + ENTRY_MEMORY, n), what a learned prior wrote down for each entry
     memory: Tensor  # (B, 1, MEMORY), and the learned gains for each sample
 
     @property
@@ -52,7 +52,7 @@ class ExactState(NamedTuple):
 
     @property
     def variance(self) -> Tensor:
-        gain = self.notes[:, None, :, 0].exp()
+        gain = self.notes[:, :1].exp()
         return self._spread(self.entries, self.g * self.posterior.undetermined.relu() * gain)
 
     @property
@@ -60,7 +60,7 @@ class ExactState(NamedTuple):
         """That each live entry is non-zero. Untrained, the odds are g/τq."""
         d, undetermined = self.posterior.d.clamp(min=TINY), self.posterior.undetermined
         ratio = (d / undetermined.clamp(min=1e-16)).log()
-        learned = ratio.clamp(-12, 4) + self.notes[:, None, :, 1]
+        learned = ratio.clamp(-12, 4) + self.notes[:, 1:2]
         return self.pool(learned)
 
     @property
@@ -149,7 +149,7 @@ def apply(state: ExactState, step: Update, prune: float) -> ExactState:
     if NEGLIGIBLE < prune <= REVIVED_AT and is_concrete(g):  # beyond, they would die again
         revived, their_g = _revive(state)
         entries, g = torch.cat([entries, revived], -1), torch.cat([g, their_g], -1)
-        notes = pad(notes, (0, 0, 0, revived.shape[-1]))
+        notes = pad(notes, (0, revived.shape[-1]))
     previous = Previous(state.entries, state.posterior.mean, share.where(alive, 1))
     return _packed(
         state._replace(
@@ -170,7 +170,7 @@ def _packed(state: ExactState) -> ExactState:
         return state
     dead = state.g == 0
     kept = dead.byte().argsort(dim=-1, stable=True)[..., : max(int((~dead).sum(-1).max()), 1)]
-    notes = state.notes.gather(1, kept.mT.expand(-1, -1, state.notes.shape[-1]))
+    notes = state.notes.gather(-1, kept.expand(-1, state.notes.shape[1], -1))
     return state._replace(
         entries=state.entries.gather(-1, kept), g=state.g.gather(-1, kept), notes=notes
     )

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from unfolded_sbl.fast import fused_formulas
 from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.iteration.loop import keep
 from unfolded_sbl.iteration.problem import Problem, power
@@ -34,6 +35,7 @@ MENDABLE = 1 / 8  # entries in use, for each row
 FAINT_ROW, NOISY_LAYERS = 1e-2, 3
 
 
+@fused_formulas()
 def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     """The answer in the user's units. `guess (B, N)` marks entries that another solver found."""
     problem, snapshots = _condensed(Problem.of(_in_double(tile), normalize=True))

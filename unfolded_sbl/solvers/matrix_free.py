@@ -8,6 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from unfolded_sbl.fast import fused_formulas
 from unfolded_sbl.gate.batch import Batch, Fields, assemble
 from unfolded_sbl.gate.progress import Bar
 from unfolded_sbl.iteration.loop import iterate_until, keep, status_of
@@ -43,6 +44,7 @@ IDLE = 0.02
 GLANCE, THOROUGH = (1e-4, 50), (1e-8, 2000)
 
 
+@fused_formulas()
 def solve(tile: Batch, progress: bool) -> Result:
     """In the user's units. `MAX_ITER` marks an answer that is still moving, or has a rival."""
     shown = {"disable": False} if progress else {"disable": None, "delay": PATIENCE}

@@ -12,10 +12,10 @@ from unfolded_sbl.priors.mackay import TINY, ExactState
 from unfolded_sbl.supports.averages import Estimate
 from unfolded_sbl.tensors import abs2
 
-FAINT = 0.03  # of the noise variance: an entry with less prior variance would only fit noise
+FAINT = 0.3  # of the noise variance: an entry with less prior variance would only fit noise
 # Each pass shares an entry's variance out over its column's half-power lobe. This many give a
 # source the width of that lobe, however fine the grid.
-PASSES = 4
+PASSES = 5
 
 
 class Fit(NamedTuple):
@@ -33,7 +33,7 @@ def blend(state: ExactState, mean: Estimate, wanted: Tensor) -> Estimate:
     profile and correlated snapshots have a say too, each by its evidence.
     """
     system, noise, L = state.system, mean.noise_variance, state.problem.snapshots
-    g = (power(mean.x) + mean.variance + power(state.x) + state.variance) / 2
+    g = (sum((power(each.x) + each.variance).sqrt() for each in (mean, state)) / 2) ** 2
     sharp = smooth = g * (g > FAINT * noise) * wanted[:, None, None]
     for _ in range(PASSES):
         smooth = _spread_over_lobes(system, smooth)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_sbl.iteration.elementwise import elementwise, inner, summed
 from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.posteriors.cholesky import LOADING, column_energy
 from unfolded_sbl.posteriors.system import System
@@ -23,6 +24,8 @@ EXACT_FIT = 1e-22
 # An entry far below the noise cannot be told from a zero, so it does not count as a non-zero.
 LARGEST_RIDGE = 0.3
 RIDGES_PER_DECADE = 4
+
+Odds = tuple[Tensor]
 
 
 class Model(NamedTuple):
@@ -138,14 +141,10 @@ def fit(model: Model, support: Tensor) -> Fit:
     residual = system.r - (rotated / loaded) @ basis.mH @ system.columns(entries)
     least, explained = energy(residual) + system.outside + model.floor, power(rotated) / loaded
 
-    def likelihood(ridge: Tensor) -> tuple[Tensor, Tensor]:
-        share = spectrum / ridge
-        misfit = least + (explained / (1 + share)).sum(-1, keepdim=True)
-        return model.log_likelihood(misfit, share.log1p().sum(-1, keepdim=True)), misfit
-
     largest = LARGEST_RIDGE * max(model.half, 1) ** 0.5
     ridges = model.ridges(EXACT_FIT, largest)
-    likelihoods, misfits = likelihood(ridges)
+    lost, log_dets = _shrinkage(spectrum, explained, ridges)
+    likelihoods = model.log_likelihood(misfits := least + lost, log_dets)
     best = likelihoods.argmax(1, keepdim=True)
     size, ridge, misfit = used.sum(1), ridges[best[..., 0]], misfits.gather(1, best)
     if not size.all():  # with no entry to judge by, the ridge is the one that suits the first
@@ -158,6 +157,13 @@ def fit(model: Model, support: Tensor) -> Fit:
     if model.brightness is None:
         return fitted
     return fitted._replace(log_evidence=log_evidence + _for_signs(model, fitted).sum((1, 2)))
+
+
+@elementwise
+def _shrinkage(spectrum: Tensor, explained: Tensor, ridge: Tensor) -> tuple[Tensor, ...]:
+    """What a ridge adds to the misfit, and to the log determinant."""
+    factor = 1 + spectrum / ridge
+    return summed(explained / factor), summed(factor.log())
 
 
 def _for_signs(model: Model, fit: Fit) -> Tensor:
@@ -177,50 +183,63 @@ class Moves(NamedTuple):
     regression: Tensor  # (B, k, N), of each column on the support
     remainder: Tensor  # (B, 1, N), the energy of what remains of it
     match: Tensor  # (B, L, N), of that remainder with the residual
-    det: Tensor  # (B, k, N), the factor by which a swap changes the determinant
 
 
 def moves(model: Model, fit: Fit) -> Moves:
     (B, k, N), used = fit.cross.shape, fit.support != EMPTY
+    # Every move is a swap: with an empty place that has the prior's spread, or for a zero column.
+    x, root = pad(fit.x, (0, 1)), pad(fit.root, (0, 0, 0, 1))
+    size, spread = power(x).mT, torch.cat([fit.spread.mT + ~used[..., None], 1 / fit.ridge], 1)
     whitened = fit.root.mH @ fit.cross
-    regression = fit.root @ whitened
-    remainder = (model.system.energies - column_energy(whitened)).relu_() + fit.ridge + LOADING
-    match = model.correlation - fit.x @ fit.cross
-    matched, size, spread = power(match), power(fit.x).mT, fit.spread.mT + ~used[..., None]
+    regression = root @ whitened
+    remainder = (model.system.energies - column_energy(whitened)).relu_() + (fit.ridge + LOADING)
+    match = model.correlation.baddbmm(fit.x, fit.cross, alpha=-1)
+    matched, overlap, zero = power(match), x.mH / x.shape[1] @ match, torch.zeros_like(size)
 
-    # A swap is an addition after a drop, which frees a part of the column and of the residual.
-    overlap = (fit.x.mT * (-2 / fit.x.shape[1])) @ match.conj()
-    change = overlap.mul_(regression).real.addcmul_(size, remainder).addcmul_(-spread, matched)
-    det = abs2(regression).addcmul_(spread, remainder)
-    scale = fit.misfit if model.known_noise is None else model.known_noise
-
-    def log_odds(change: Tensor, det: Tensor) -> Tensor:
-        # Nothing cancels from here on, so single precision will do.
-        if model.known_noise is None:
-            change = change.add_(scale).div_(scale).float().clamp_(min=1e-12).log_()
-            return det.float().log_().add_(change, alpha=model.system.rows).mul_(-model.half)
-        return det.float().log_().add_(change.div_(scale).float()).mul_(-model.half)
-
-    odds = det.new_empty(B, k + 1, N + 1, dtype=torch.float32)
-    odds[:, :k, :N] = log_odds(change.div_(det), det)
-    odds[:, k:, :N] = log_odds(-matched / remainder, remainder / fit.ridge)
-    odds[:, :k, N:] = log_odds(size / spread, spread * fit.ridge)
-    if model.brightness is not None:  # only the entries that move are held to their sign
-        freed = (regression * fit.x.mT).addcmul_(spread, match)
-        prior = model.noise(fit.misfit), fit.ridge, model.brightness
-        odds[:, :k, :N] += signs.log_odds(freed / det, spread / det, *prior)
-        odds[:, k:, :N] += signs.log_odds(match / remainder, 1 / remainder, *prior)
-        odds[:, :k] -= _for_signs(model, fit).mT
     count = used.sum(1, keepdim=True) + 1
-    odds[:, k] += model.log_priors[count + 1] - model.log_priors[count]
-    odds[:, :k, N] += model.log_priors[count - 1] - model.log_priors[count]
-    odds[:, :k].add_(torch.where(used, 0, -math.inf)[..., None]).nan_to_num_(
-        -math.inf, neginf=-math.inf
-    )
-    odds[:, k, N] = -math.inf
+    fewer, same, more = (model.log_priors[count + step] for step in (-1, 0, 1))
+    swapping = torch.cat([torch.where(used, 0, -math.inf), more - same], 1)[..., None]
+    dropping = swapping + pad((fewer - same).expand(B, k), (0, 1), value=-math.inf)[..., None]
+    formula, scale = _odds_at_any_noise, fit.misfit / model.system.rows
+    if model.known_noise is not None:
+        formula, scale = _odds_at_known_noise, model.known_noise
+    shared = model.half, model.system.rows, scale, size, spread
+    odds = size.new_empty(B, k + 1, N + 1, dtype=torch.float32)
+    (odds[..., :N],) = formula(swapping, *shared, regression, overlap, remainder, matched)
+    (odds[..., N:],) = formula(dropping, *shared, zero, zero, fit.ridge, zero)
+
+    if model.brightness is not None:  # only the entries that move are held to their sign
+        det = abs2(regression).addcmul_(spread, remainder)
+        freed = (regression * x.mT).addcmul_(spread, match)
+        prior = model.noise(fit.misfit), fit.ridge, model.brightness
+        odds[..., :N] += signs.log_odds(freed / det, spread / det, *prior)
+        odds[:, :k] -= _for_signs(model, fit).mT
+        odds.nan_to_num_(-math.inf, neginf=-math.inf)
     odds[torch.arange(B)[:, None].expand(B, k)[used], :, fit.support[used]] = -math.inf
     if_added = (matched / remainder + model.noise(fit.misfit)) / remainder
-    return Moves(odds, if_added, regression, remainder, match, det)
+    return Moves(odds, if_added, regression[:, :k], remainder, match)
+
+
+def _swap(size: Tensor, spread: Tensor, *column: Tensor) -> tuple[Tensor, Tensor]:
+    """The change in the misfit, and the factor on the determinant.
+
+    A swap is an addition after a drop, which frees a part of the column and of the residual.
+    """
+    regression, overlap, remainder, matched = column
+    det = inner(regression, regression) + spread * remainder
+    return (size * remainder - spread * matched - 2 * inner(overlap, regression)) / det, det
+
+
+@elementwise
+def _odds_at_any_noise(prior: Tensor, half: float, rows: int, noise: Tensor, *swap: Tensor) -> Odds:
+    change, det = _swap(*swap)
+    return (prior - half * (det.log() + rows * (1 + change / (rows * noise)).clamp(1e-12).log()),)
+
+
+@elementwise
+def _odds_at_known_noise(prior: Tensor, half: float, _: int, noise: Tensor, *swap: Tensor) -> Odds:
+    change, det = _swap(*swap)
+    return (prior - half * (det.log() + change / noise),)
 
 
 def best_pair(model: Model, fit: Fit, leaders: int) -> Tensor:
@@ -254,9 +273,15 @@ def best_pair(model: Model, fit: Fit, leaders: int) -> Tensor:
 def change_by_swaps(fit: Fit, moves: Moves, chances: Tensor) -> Tensor:
     """The change in x `(B, L, N)` by each swap, summed with the weights `chances (B, k, N)`."""
     # The entering column gets (spread · match + x · regression) / det, and the others make room.
-    weights = chances / moves.det
-    weighted = weights * moves.regression
+    weights, weighted = _over_det(chances.double(), fit.spread.mT, *moves[2:4])
     entering = (fit.spread @ weights) * moves.match + fit.x @ weighted
     leaving = (moves.remainder @ weights.mT) * fit.x - moves.match @ weighted.mH
     staying = entering @ moves.regression.mH + leaving @ fit.root @ fit.root.mH
     return entering.scatter_add_(-1, fit.support.clamp(min=0)[:, None].expand_as(staying), -staying)
+
+
+@elementwise
+def _over_det(chances: Tensor, spread: Tensor, *column: Tensor) -> tuple[Tensor, ...]:
+    regression, remainder = column
+    weights = chances / (inner(regression, regression) + spread * remainder).clamp(1e-300)
+    return weights, weights * regression

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_sbl.fast import fused_formulas
 from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.supports.averages import Estimate, average, distinct
 from unfolded_sbl.supports.evidence import EMPTY, Model
@@ -48,6 +49,7 @@ def is_long(N: int) -> bool:
 
 
 @torch.inference_mode()
+@fused_formulas()
 def search(model: Model, guesses: list[Tensor]) -> Belief:
     """From some guesses at the support, each a mask `(B, N)`.
 

@@ -94,14 +94,14 @@ class Walker:
                 rises = odds.amax((1, 2)) > record[rows] - fitted.log_evidence + TIE
                 frozen = (frozen_until[rows] >= step) & ~rises[:, None]
                 frozen[:, -1] = False
-                gain, entering = odds.add_(torch.where(frozen, -math.inf, 0)[:, None]).max(-1)
+                gain = odds.add_(torch.where(frozen, -math.inf, 0)[:, None]).amax(-1)
                 gain[:, :-1].masked_fill_(
                     frozen.gather(1, fitted.support % (self.N + 1)), -math.inf
                 )
                 # A column that is added beside a misplaced one would make it look right.
                 gain[:, -1].masked_fill_(gain[:, :-1].amax(-1) > MISPLACED, -math.inf)
                 gain, place = gain.max(-1)
-                entering = entering.gather(1, place[:, None])[:, 0]
+                entering = odds[torch.arange(len(rows)), place].max(-1).indices
                 last_step[rows[~gain.isfinite() | ((patience[rows] == 1) & ~rises)]] = step
 
                 left = self._move(support, rows, fitted, place, entering)

@@ -151,7 +151,8 @@ class Learner(LightningModule):
     def _run(self, trial: Trial) -> tuple[Tensor, State, Problem]:
         y = trial.y.to(dtype_of(self.dtype, trial.y.is_complex()))  # type: ignore[arg-type]
         problem = self.net.pose(trial._replace(y=y).batch())
-        with fused_formulas():
+        # The matrix-free layers run again in the backward pass, which must find the same steps.
+        with fused_formulas(self.net.posterior != "cg"):
             states = list(self.net.states(problem))
         calibrate = "prior" in self.net.learn
         losses = signal_losses(
