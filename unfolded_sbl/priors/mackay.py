@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_sbl.iteration.elementwise import elementwise
 from unfolded_sbl.iteration.problem import Problem, power
 from unfolded_sbl.posteriors.cholesky import Posterior, chunks, outsiders, posterior
 from unfolded_sbl.posteriors.system import System
@@ -136,10 +137,9 @@ def apply(state: ExactState, step: Update, prune: float) -> ExactState:
     Its posterior is the old one still.
     """
     alive, floor = state.g != 0, in_double(state.problem.floor)
-    g = (state.g * step.g.exp()).clamp(TINY, 1 / TINY) * alive
+    g, d = _stepped(state.g, state.posterior.d, state.posterior.undetermined, step.g)
+    g, d = g * alive, state.pool(d)
     noise = (state.noise * step.noise.exp()).clamp(min=floor)
-    odds = state.posterior.d * step.g.exp() * alive
-    d = state.pool(odds / (odds + state.posterior.undetermined.clamp(min=1e-16)))
     total = d.sum(-1, keepdim=True) + TINY
     # Thousands of faint entries would keep the mean low, even once a few explain y between them.
     decided = (d.square().sum(-1, keepdim=True) / total).square()
@@ -158,6 +158,14 @@ def apply(state: ExactState, step: Update, prune: float) -> ExactState:
     )
 
 
+@elementwise
+def _stepped(g: Tensor, d: Tensor, undetermined: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """The new g, and its d if all other entries kept theirs."""
+    factor = step.exp()
+    odds = d * factor
+    return (g * factor).clamp(TINY, 1 / TINY), odds / (odds + undetermined.clamp(min=1e-16))
+
+
 def keeping(state: ExactState, stays: Tensor) -> ExactState:
     """`state` with only these of its entries, and their posterior."""
     state = _packed(state._replace(g=state.g * stays))
@@ -168,8 +176,11 @@ def _packed(state: ExactState) -> ExactState:
     """With the live entries first, and no more places than some sample needs."""
     if not (is_concrete(state.g) and len(state.g)):
         return state
-    dead = state.g == 0
-    kept = dead.byte().argsort(dim=-1, stable=True)[..., : max(int((~dead).sum(-1).max()), 1)]
+    ranks = (state.g != 0).cumsum(-1)
+    n, places = max(int(ranks[..., -1].max()), 1), torch.arange(ranks.shape[-1], device=ranks.device)
+    # As a stable sort would put them, in a fifth of its time.
+    targets = (ranks - 1).where(state.g != 0, ranks[..., -1:] + places - ranks)
+    kept = torch.empty_like(ranks).scatter_(-1, targets, places.expand_as(ranks))[..., :n]
     notes = state.notes.gather(-1, kept.expand(-1, state.notes.shape[1], -1))
     return state._replace(
         entries=state.entries.gather(-1, kept), g=state.g.gather(-1, kept), notes=notes

@@ -1,6 +1,8 @@
 """Which supports to try, and for how long: the search goes on only where there is doubt."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -16,15 +18,16 @@ from unfolded_sbl.supports.walks import Walker
 INFLATION, RUGGED = 2.0, 10.0
 SURE, VERY_SURE = 0.75, 0.9  # the probabilities from which such peaks leave no doubt
 DEEP = 3000  # an entry's power over the noise; below it, short walks cross the valleys
+VERY_DEEP = 10 * DEEP  # from here on a walk gets all the time that it can afford
 ASSUMED_NOISE = 1e-12  # of y's energy
 NEAR_THE_FLOOR = 1000  # times that; a larger misfit does not feel it
 # The entries that each new start keeps. The surest are seldom wrong.
 FIRST_STARTS = ((0, 1, 2), (0, 1), (0, 1, 3), (0, 2, 3))
 FURTHER_STARTS = ((0,), (), (0, 2), (0, 3), (0, 4), (1,), *FIRST_STARTS, (0,))
 SHORT_WALK = 8  # steps, enough to meet the best support's rivals
-LONG_WALK = 60  # on a long x, where those rivals are met in the pool
-# On a long x the walks keep to the columns that are the likeliest to take part.
-POOL = 192
+# On a long x the walks keep to a pool: the columns that are the likeliest to take part.
+POOL, LONG_WALK = 192, 80
+POOLS = 3  # one after the other, for as long as each finds a better support
 POOLED_SUPPORT = 32  # the largest that leaves room in the pool
 
 
@@ -68,8 +71,9 @@ def search(model: Model, guesses: list[Tensor]) -> Belief:
 
 def _search(model: Model, guesses: list[Tensor]) -> Belief:
     walker = Walker(model)
-    for guess in guesses:
-        walker.climb(walker.support_of(guess))
+    walker.climb(walker.support_of(guesses[0]))
+    for guess in guesses[1:]:
+        walker.climb(walker.support_of(guess), (guess != guesses[0]).any(-1))
     survey, size = walker.survey(), (walker.best != EMPTY).sum(-1)
     doubt = (survey.inflation > INFLATION) | (survey.log_share < math.log(SURE))
     doubt |= (walker.mask_of(walker.best) != guesses[0]).any(-1)
@@ -82,15 +86,24 @@ def _search(model: Model, guesses: list[Tensor]) -> Belief:
     rugged = (depth > DEEP) & (survey.inflation > RUGGED)
     rugged &= survey.log_share < math.log(VERY_SURE)
     _rebuild(walker, rugged, FURTHER_STARTS)
-    patience = (rugged * 2 * walker.affordable_steps()).maximum(doubt * SHORT_WALK)
+    # The deeper the valleys, the longer it takes to cross them.
+    patience = rugged * 2 * walker.affordable_steps() * (depth / VERY_DEEP).clamp(max=1)
+    walker.walk(walker.best, patience.long().maximum(doubt * SHORT_WALK) * ~pooled)
     unsure = (depth > DEEP) & (survey.log_share < math.log(SURE))
-    walker.walk(walker.best, (unsure * LONG_WALK).where(pooled, patience))
-    belief = _belief(walker, ~pooled)
-    if not pooled.any():
-        return belief
-    rows = pooled.nonzero()[:, 0]
-    again = _search_a_pool(model.select(rows), walker.best[rows], walker.survey().unseen[rows])
-    return _put(belief, rows, again)
+    patience = torch.where(unsure, LONG_WALK, SHORT_WALK)
+    in_a_pool = partial(_search_pools, model, walker.best, patience, POOLS)
+    return _either(pooled, in_a_pool, partial(_belief, walker))
+
+
+def _either(
+    chosen: Tensor, of_rows: Callable[[Tensor], Belief], of_others: Callable[[Tensor], Belief]
+) -> Belief:
+    """`of_others` takes a mask, and its other rows are overwritten."""
+    rows = chosen.nonzero()[:, 0]
+    if len(rows) == len(chosen):
+        return of_rows(rows)
+    belief = of_others(~chosen)
+    return _put(belief, rows, of_rows(rows)) if len(rows) else belief
 
 
 def _put(old: Any, rows: Tensor, new: Any) -> Any:
@@ -99,13 +112,15 @@ def _put(old: Any, rows: Tensor, new: Any) -> Any:
     return type(old)(*(_put(ours, rows, theirs) for ours, theirs in zip(old, new)))
 
 
-def _search_a_pool(model: Model, peak: Tensor, unseen: Tensor) -> Belief:
+def _search_pools(model: Model, peak: Tensor, patience: Tensor, pools: int, rows: Tensor) -> Belief:
+    """For those `rows`, among the columns that suit their best support so far."""
+    model, peak, patience = model.select(rows), peak[rows], patience[rows]
     whole = Walker(model)
-    taken = whole.mask_of(peak)
-    pool = whole.promise(peak).masked_fill(taken, math.inf).topk(POOL).indices
-    walker, everyone = Walker(model.narrowed(pool)), taken.new_ones(len(pool))
-    walker.walk(walker.support_of(taken.gather(1, pool)), everyone * SHORT_WALK)
-    best, mean, *rest = _belief(walker, everyone)
+    taken, (promise, unseen) = whole.mask_of(peak), whole.promise(peak)
+    pool = promise.masked_fill(taken, math.inf).topk(POOL).indices
+    walker = Walker(model.narrowed(pool))
+    walker.walk(walker.support_of(taken.gather(1, pool)), patience)
+    found = pool.gather(1, walker.best.clamp(min=0)).where(walker.best != EMPTY, EMPTY)
 
     def widened(estimate: Estimate) -> Estimate:
         def spread(values: Tensor, elsewhere: Tensor) -> Tensor:
@@ -117,7 +132,12 @@ def _search_a_pool(model: Model, peak: Tensor, unseen: Tensor) -> Belief:
             probability=spread(estimate.probability, torch.zeros_like(unseen)),
         )
 
-    return Belief(widened(best), widened(mean), *rest)
+    def in_this_pool(wanted: Tensor) -> Belief:
+        best, mean, *rest = _belief(walker, wanted)
+        return Belief(widened(best), widened(mean), *rest)
+
+    moved = (whole.mask_of(found) != taken).any(-1) & (pools > 1)
+    return _either(moved, partial(_search_pools, model, found, patience, pools - 1), in_this_pool)
 
 
 def _rebuild(walker: Walker, doubt: Tensor, choices: tuple[tuple[int, ...], ...]) -> None:
@@ -133,9 +153,7 @@ def _rebuild(walker: Walker, doubt: Tensor, choices: tuple[tuple[int, ...], ...]
 def _belief(walker: Walker, wanted: Tensor) -> Belief:
     survey, N = walker.survey(), walker.N
     doubt = 1 - survey.log_share.exp()
-    sampled = walker.sample(
-        (wanted * walker.affordable_steps() * doubt**4 + 8 * doubt * wanted).long() + 1
-    )
+    sampled = walker.sample(wanted * (walker.affordable_steps() * doubt**4 + 8 * doubt + 1).long())
     # The sampler stays near its start, where the walks may have met a distant rival.
     met, log_total = average(distinct(walker.visits, N), len(doubt), N)
     mean = met.where(walker.record - log_total < survey.log_share - math.log(1.2), sampled)

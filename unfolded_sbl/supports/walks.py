@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,8 +55,6 @@ class Walker:
         self.record = model.floor.new_full((B,), -math.inf)
         self.best = torch.full((B, model.largest + 1), EMPTY, device=self.record.device)
         self.visits: list[Visit] = []
-        # Ties and draws follow this order, so that the order of A's columns does not matter.
-        self._order = power(model.correlation)[:, 0].argsort(descending=True)
         self._everyone = torch.ones_like(self.record, dtype=torch.bool)
         like = (
             self.record,
@@ -65,6 +64,11 @@ class Walker:
             model.floor,
         )
         self._survey, self._unsurveyed = Survey(*map(torch.zeros_like, like)), self._everyone
+
+    @cached_property
+    def _order(self) -> Tensor:
+        """Which ties and draws follow, so that the order of A's columns does not matter."""
+        return power(self.model.correlation)[:, 0].argsort(descending=True)
 
     def climb(self, start: Tensor, going: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """A walk that ends where no move helps."""
@@ -176,7 +180,7 @@ class Walker:
         known = self._survey
         for rows, model, fitted, (odds, if_added, *_) in self._look(self.best, self._unsurveyed):
             # As if each place, and each addition, were a choice of its own.
-            additions = odds[:, -1:, :-1].clamp(NEVER, 0).exp()
+            additions = _additions(odds)
             choices = softplus(odds[:, :-1].logsumexp(-1)).sum(-1)
             known.log_share[rows] = (-choices - additions.log1p().sum((1, 2))).double()
             known.inflation[rows] = fitted.spread.amax((1, 2))
@@ -187,16 +191,16 @@ class Walker:
         self._unsurveyed = ~self._everyone
         return known._replace(log_share=known.log_share.clone(), inflation=known.inflation.clone())
 
-    def promise(self, support: Tensor) -> Tensor:
-        """For each column `(B, N)`, how near it is to being some move's favourite."""
-        promise = self.record.new_zeros(len(support), self.N)
-        for rows, _, _, (odds, *_) in self._look(support, self._everyone):
+    def promise(self, support: Tensor) -> tuple[Tensor, Tensor]:
+        """How near each column is to being some move's favourite, `(B, N)`, and `Survey.unseen`."""
+        promise, unseen = (self.record.new_zeros(len(support), 1, self.N) for _ in range(2))
+        for rows, _, _, (odds, if_added, *_) in self._look(support, self._everyone):
             # Against each row's own leaders, so that a strong entry's neighbours count too.
-            odds = odds[..., :-1]
-            leaders = odds.topk(self.N // 200 + 8).values
+            leaders = odds[..., :-1].topk(self.N // 200 + 8).values
             behind = (odds - leaders[..., :1]) / (leaders[..., :1] - leaders[..., -1:] + TIE)
-            promise[rows] = behind.nan_to_num(-math.inf).amax(1).double()
-        return promise
+            promise[rows] = behind.nan_to_num_(-math.inf).amax(1, True)[..., :-1].double()
+            unseen[rows] = _additions(odds) * if_added
+        return promise[:, 0], unseen
 
     def affordable_steps(self) -> Tensor:
         k = (self.best != EMPTY).sum(1) + 1
@@ -230,6 +234,11 @@ class Walker:
         packed = (wider == EMPTY).byte().argsort(dim=1, stable=True)
         support[rows, : wider.shape[1]] = wider.gather(1, packed)
         return left % (self.N + 1)
+
+
+def _additions(log_odds: Tensor) -> Tensor:
+    """The odds of adding each column, up to 1."""
+    return log_odds[:, -1:, :-1].clamp(NEVER, 0).exp()
 
 
 def _draw(weights: Tensor, uniform: float) -> Tensor:
