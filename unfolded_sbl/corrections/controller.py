@@ -54,12 +54,14 @@ class EntryNetwork(NamedTuple):
     last: Tensor  # for the hidden layer, and then for the inputs
 
     @classmethod
-    def of(cls, net: Controller, bias: Tensor, shared: Tensor, own: Sequence[int]) -> Self:
-        """`shared (B, 1, inputs)` is zero at each entry's `own` inputs."""
-        hidden, direct = net.last.weight.split([len(bias), shared.shape[-1]], 1)
+    def of(
+        cls, net: Controller, bias: Tensor, shared: Tensor, own: Sequence[int], direct: float = 1
+    ) -> Self:
+        """`shared (B, 1, inputs)` is zero at each entry's `own`. `direct` scales the linear path."""
         first, second = net.first.weight, net.second
-        biases = linear(shared, first, bias).mT, linear(shared, direct, net.last.bias).mT
-        last = torch.cat([hidden, direct[:, own]], 1)
+        hidden, path = net.last.weight[:, : len(bias)], direct * net.last.weight[:, len(bias) :]
+        biases = linear(shared, first, bias).mT, linear(shared, path, net.last.bias).mT
+        last = torch.cat([hidden, path[:, own]], 1)
         return cls(*biases, first[:, own], second.weight, second.bias, last)
 
     @property

@@ -8,15 +8,14 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import silu
+from torch.nn.functional import pad
 
-from unfolded_sbl.corrections.controller import Controlled, degrees
-from unfolded_sbl.iteration.elementwise import bounded
+from unfolded_sbl.corrections.controller import Controlled, EntryNetwork, degrees
+from unfolded_sbl.iteration.elementwise import averaged, bounded, elementwise
 from unfolded_sbl.iteration.problem import MEMORY, Problem, power
 from unfolded_sbl.operators import Layout
 from unfolded_sbl.priors.local import Choice, Evidence, LocalState, radii
 
-CACHED_ENTRIES = 2**13  # that go through the network at once, so that its layers stay in cache
 LINE_RADIUS = 4
 
 
@@ -32,13 +31,12 @@ class LocalGains(Controlled):
     def forward(
         self, state: LocalState, problem: Problem, seen: Evidence, choice: Choice
     ) -> Choice:
-        def mean(values: Tensor) -> Tensor:
-            return values.mean(-1, keepdim=True)
-
         q, tau_q, d, misfit, typical, stiffness, *_ = seen.measured
         M, N = problem.transform.shape
-        share = mean(d) + 1e-6
-        moved = mean(power(q[:, :-1] - state.q[:, :-1]) * d * d) / mean(d * tau_q)
+        moved, twin = power(q[:, :-1] - state.q[:, :-1]), power(q[:, -1:])
+        entries = d, tau_q, state.g, seen.level, seen.ratio, seen.own[:, :1], moved, twin
+        share, square, level, weighted, faint, size, moved, error, log_tau_q, twin = _means(*entries)
+        share = share + 1e-6
         constants = (
             2 / math.sqrt(degrees(problem) * problem.structure.group_size) - 1,
             math.log(min(max(M / N, 0.1), 2)) + 1,
@@ -50,21 +48,28 @@ class LocalGains(Controlled):
             stiffness.log() - 1.5,
             share.log() / 2 + 1,
             3 * share * N / M - 1,
-            3 * mean(d * d) / share - 1.5,
-            2 * mean(seen.level) - 2,
-            mean(d * seen.level) / share / 2 - 1,
-            6 * mean(1 / (1 + seen.ratio)) - 3,
-            2 * (mean(seen.own[:, :1] / state.g) / share + 1e-3).log(),
-            (moved + 1e-4).log() / 2 + 1,
+            3 * square / share - 1.5,
+            2 * level - 2,
+            weighted / share / 2 - 1,
+            6 * faint - 3,
+            2 * (size / share + 1e-3).log(),
+            (moved / error + 1e-4).log() / 2 + 1,
             2 * seen.alike - 1,
-            mean(tau_q.log()) - typical.log(),
-            (mean(power(q[:, -1:]) / tau_q) + 1e-3).log(),
+            log_tau_q - typical.log(),
+            (twin + 1e-3).log(),
             (state.depth.clamp(max=40) + 2).log() - 2.5,
             d.new_tensor(constants).expand(len(d), 1, -1),
             state.memory,
         ]
         outputs = self.outputs(statistics).split([1] * 5 + [MEMORY], -1)
         return choice._replace(**dict(zip(self.CHOICES, outputs)))
+
+
+@elementwise
+def _means(d: Tensor, tau_q: Tensor, g: Tensor, *given: Tensor) -> tuple[Tensor, ...]:
+    level, ratio, size, moved, twin = given
+    terms = d, d * d, level, d * level, 1 / (1 + ratio), size / g, moved * d * d, d * tau_q
+    return tuple(map(averaged, (*terms, tau_q.log(), twin / tau_q)))
 
 
 class LocalPrior(Controlled):
@@ -79,52 +84,36 @@ class LocalPrior(Controlled):
         self, state: LocalState, problem: Problem, seen: Evidence, choice: Choice
     ) -> Choice:
         count = degrees(problem) * problem.structure.group_size
-        tau_q, typical, own = seen.measured.tau_q, seen.measured.typical, self.bias.dtype
-        d, ratio, alike = seen.own[:, 1:2], seen.ratio, seen.alike
-        features = [
-            seen.level / 2 - 0.5,
-            2 * ((ratio - 1) * (math.sqrt(count) / 6)).tanh(),
-            (state.g / tau_q).log() / 3,
-            (tau_q / typical).log().expand_as(d) / 2,
-            4 * d - 1,
-            (ratio * tau_q / (state.g + tau_q) + 0.02).log() / 2,  # MacKay's factor
-        ]
+        tau_q, typical, d = seen.measured.tau_q, seen.measured.typical, seen.own[:, 1:2]
+        entries = [state.g, tau_q, typical, seen.alike, seen.level, seen.ratio, d]
         if seen.layout is not None:
-            for box in (seen.near, seen.far):
-                size, share, level = box.split(1, 1)
-                g = (size + 1e-3 * typical) / (share + 1e-3)
-                factor = size / (share * state.g + torch.finfo(d.dtype).tiny)
-                features += [alike / 3 * (g / tau_q).log(), alike / 2 * (factor + 0.02).log()]
-                features.append(alike * level)
-            features += _neighbourhood(seen.layout, seen)
-        shared = [choice.memory, 2 * alike - 1, 0 * alike + 2 / math.sqrt(count) - 1]
-        outputs = self._by_entry(torch.cat(shared, -1).to(own), [part.to(own) for part in features])
-        return choice._replace(
-            **dict(zip(Choice._fields, (part.to(d.dtype) for part in outputs.split(1, 1))))
-        )
+            entries += *seen.near.split(1, 1), *seen.far.split(1, 1)
+            entries += _neighbourhood(seen.layout, seen)
+        shared = [choice.memory, 2 * seen.alike - 1, 0 * seen.alike + 2 / math.sqrt(count) - 1]
+        inputs = pad(torch.cat(shared, -1).to(self.bias), (0, self.INPUTS - self.SHARED))
+        own = range(self.SHARED, self.INPUTS - 10 * (seen.layout is None))
+        network = EntryNetwork.of(self.controller, self.bias, inputs, own, direct=0.5)
+        outputs = _choices(network, math.sqrt(count), *(each.to(self.bias) for each in entries))
+        return choice._replace(**dict(zip(Choice._fields, (each.to(d) for each in outputs))))
 
-    def _by_entry(self, shared: Tensor, features: list[Tensor]) -> Tensor:
-        """The controller's outputs, with entries along the last axis, which needs no transposes."""
-        net, B, H = self.controller, len(shared), self.WIDTH
-        inputs = torch.cat([net.first.weight, net.last.weight[:, H:] / 2])
-        offsets = (
-            inputs[:, : self.SHARED] @ shared.mT + torch.cat([self.bias, net.last.bias])[:, None]
-        )
-        first, second, last = (
-            weight.expand(B, -1, -1)
-            for weight in (
-                inputs[:, self.SHARED : self.SHARED + len(features)],
-                net.second.weight,
-                net.last.weight[:, :H],
-            )
-        )
-        outputs = []
-        for parts in zip(*(part.split(CACHED_ENTRIES, -1) for part in features)):
-            mixed = offsets.baddbmm(first, torch.cat(parts, 1).clamp(-6, 6))
-            hidden, direct = mixed.split([H, len(self.LIMITS)], 1)
-            hidden = silu(net.second.bias[:, None].baddbmm(second, silu(hidden)))
-            outputs.append(bounded(direct.baddbmm(last, hidden), self.LIMITS[0]))
-        return torch.cat(outputs, -1)
+
+@elementwise
+def _choices(network: EntryNetwork, sharpness: float, *given: Tensor) -> tuple[Tensor, ...]:
+    g, tau_q, typical, alike, level, ratio, d, *around = given
+    features = [
+        level / 2 - 0.5,
+        2 * ((ratio - 1) * (sharpness / 6)).tanh(),
+        (g / tau_q).log() / 3,
+        (tau_q / typical).log() / 2,
+        4 * d - 1,
+        (ratio * tau_q / (g + tau_q) + 0.02).log() / 2,  # MacKay's factor
+    ]
+    for size, share, their_level in (around[:3], around[3:6]) if around else ():
+        their_g, factor = (size + 1e-3 * typical) / (share + 1e-3), size / (share * g + 1e-37)
+        features += [alike / 3 * (their_g / tau_q).log(), alike / 2 * (factor + 0.02).log()]
+        features.append(alike * their_level)
+    outputs = network([*features, *around[6:]], lambda feature: feature.clamp(-6, 6))
+    return tuple(map(bounded, outputs, LocalPrior.LIMITS))
 
 
 def _neighbourhood(layout: Layout, seen: Evidence) -> list[Tensor]:

@@ -54,3 +54,13 @@ def summed(values: Values) -> Values:
 
 def averaged(values: Values) -> Values:
     return values.mean(-1, keepdim=True)
+
+
+def row_energy(values: Tensor) -> Tensor:
+    """Σ|values|² along the last axis, which is kept."""
+    return _row_energy(values)[0]
+
+
+@elementwise
+def _row_energy(values: Tensor) -> tuple[Tensor]:
+    return (summed(inner(values, values)),)

@@ -82,12 +82,10 @@ class PartialFourier(Operator):
         self.grid, self.rows = grid, indices
 
     def multiply(self, values: Tensor, x: Tensor) -> Tensor:
-        return _unitary(fftn, x, self.grid).index_select(-1, self.rows.to(x.device))
+        return _sampled(x, self.grid, self.rows.to(x.device))
 
     def multiply_adjoint(self, values: Tensor, y: Tensor) -> Tensor:
-        full = y.new_zeros(*y.shape[:-1], self.shape[1])
-        full[..., self.rows.to(y.device)] = y
-        return _unitary(ifftn, full, self.grid)
+        return _zero_filled(y, self.grid, self.rows.to(y.device))
 
     def factorise(self, values: Tensor, normalize: bool) -> Transform:
         M, N = self.shape
@@ -107,12 +105,19 @@ class _PartialFourierTransform(Transform):
         return y, torch.zeros_like(y.real[..., :1])
 
     def forward(self, x: Tensor) -> Tensor:
-        return _unitary(fftn, x, self.grid).index_select(-1, self.rows) * (1 / self.column_norms)
+        return _sampled(x, self.grid, self.rows) * (1 / self.column_norms)
 
     def adjoint(self, s: Tensor) -> Tensor:
-        full = s.new_zeros(*s.shape[:-1], self.shape[1])
-        full[..., self.rows] = s * (1 / self.column_norms)
-        return _unitary(ifftn, full, self.grid)
+        return _zero_filled(s * (1 / self.column_norms), self.grid, self.rows)
+
+
+def _sampled(x: Tensor, grid: Sequence[int], rows: Tensor) -> Tensor:
+    return _unitary(fftn, x, grid).gather(-1, rows.expand(*x.shape[:-1], -1))
+
+
+def _zero_filled(y: Tensor, grid: Sequence[int], rows: Tensor) -> Tensor:
+    full = y.new_zeros(*y.shape[:-1], math.prod(grid))
+    return _unitary(ifftn, full.scatter_add_(-1, rows.expand_as(y), y), grid)
 
 
 def _unitary(fft: Callable[..., Tensor], flat: Tensor, grid: Sequence[int]) -> Tensor:

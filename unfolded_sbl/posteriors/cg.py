@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_sbl.iteration.elementwise import averaged, elementwise, inner, row_energy, summed
 from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.posteriors.products import Products
-from unfolded_sbl.tensors import abs2, is_concrete
+from unfolded_sbl.tensors import is_concrete
 
 # A sample takes steps until what is left to gain is under this share of its objective.
 TOLERANCE = 0.01
@@ -48,28 +49,59 @@ def posterior(problem: Problem, g: Tensor, noise: Tensor, guess: Guess) -> Pseud
     """Under the prior variances `g` and the noise variance `noise`."""
     A, L, tiny = problem.transform, problem.r.shape[1], torch.finfo(g.dtype).tiny
     assert isinstance(A, Products)
-    tau_q, truth = guess.tau_q, pad(g.sqrt() * A.twin_x, (0, 0, L, 0))
-    x = guess.d * (guess.q + truth)
-    residual = torch.cat([problem.r, noise.sqrt() * A.twin_noise], 1) - A.forward(x - truth)
-    discount = (tau_q * A.energies / noise).clamp(1, MOST_DISCOUNT)
-    x, residual, steps = descend(
-        A, noise / g, A.energies / discount, x, residual, TOLERANCE, MOST_STEPS
+    truth = pad(g.sqrt() * A.twin_x, (0, 0, L, 0))
+    x, error = _start(guess.q, guess.d, truth)
+    residual = torch.cat([problem.r, noise.sqrt() * A.twin_noise], 1) - A.forward(error)
+    ridge, diagonal = _system(g, noise, guess.tau_q, A.energies)
+    x, residual, steps = descend(A, ridge, diagonal, x, residual, TOLERANCE, MOST_STEPS)
+
+    terms = _twins_terms(x[:, L:], truth[:, L:], g, guess.tau_q, A.energies, problem.floor)
+    measured = _precision(g, A.pooled_ratio(*terms), A.energies, tiny)
+    tau_q, d, typical, doubt, weight, weighted = measured
+    misfits, typical = row_energy(residual) + tiny, typical.exp()
+    misfit = misfits[:, :L].mean(1, keepdim=True)
+    # Two bounds. The second is ∂log σ²/∂log τq, and is the lower where A is ill-conditioned.
+    stiffness = (typical / noise).minimum(noise * doubt / (misfit + 1e-3 * noise) + 1)
+    # It is taken where most of the error lies, which may be in a few entries.
+    stiffness = stiffness * (weighted / weight).exp() / typical
+    (q,), misfit = _unshrunk(x, d, truth), misfit / misfits[:, L:]
+    return PseudoMeasurement(q, tau_q, d, misfit, typical, stiffness, residual, steps)
+
+
+@elementwise
+def _start(q: Tensor, d: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    x = d * (q + truth)
+    return x, x - truth
+
+
+@elementwise
+def _system(g: Tensor, noise: Tensor, tau_q: Tensor, energies: Tensor) -> tuple[Tensor, Tensor]:
+    """The ridge, and what the preconditioner takes for the diagonal of AᴴA."""
+    return noise / g, energies / (tau_q * energies / noise).clamp(1, MOST_DISCOUNT)
+
+
+@elementwise
+def _twins_terms(x: Tensor, truth: Tensor, g: Tensor, *given: Tensor) -> tuple[Tensor, Tensor]:
+    """Its error and its response, weighted to be about τq·‖a‖² and 1, be an entry large or faint."""
+    (tau_q, energies, floor), error, response = given, x - truth, x * (1 / g)
+    return (
+        inner(error, error) * ((g + tau_q) / g * energies) + floor,
+        inner(response, response) * (g + tau_q) + 1 / HUGE,
     )
 
-    # Weighted so that each entry's terms are about τq·‖a‖² and 1, be it large or faint.
-    error = abs2(x[:, L:] - truth[:, L:]) * ((g + tau_q) / g * A.energies)
-    response = abs2(x[:, L:] / g) * (g + tau_q)
-    tau_q = A.pooled_ratio(error + problem.floor, response + 1 / HUGE) / A.energies
-    tau_q = tau_q.clamp(max=HUGE)
-    d, misfits = g / (g + tau_q), _dot(residual, residual) + tiny
-    misfit, log_tau_q = misfits[:, :L].mean(1, keepdim=True), (tau_q * A.energies).log()
-    typical, weight = log_tau_q.mean(-1, keepdim=True).exp(), d * d * tau_q + tiny
-    # Two bounds. The second is ∂log σ²/∂log τq, and is the lower where A is ill-conditioned.
-    stiffness = (typical / noise).minimum(noise * _dot(d, 1 - d) / (misfit + 1e-3 * noise) + 1)
-    # It is taken where most of the error lies, which may be in a few entries.
-    stiffness = stiffness * (_dot(weight, log_tau_q) / weight.sum(-1, keepdim=True)).exp() / typical
-    q, misfit = x * (1 / d) - truth, misfit / misfits[:, L:]
-    return PseudoMeasurement(q, tau_q, d, misfit, typical, stiffness, residual, steps)
+
+@elementwise
+def _precision(g: Tensor, ratio: Tensor, energies: Tensor, tiny: float) -> tuple[Tensor, ...]:
+    """τq and d from the pooled ratio of those terms, and sums that the stiffness needs."""
+    tau_q = (0 * g + ratio / energies).clamp(max=HUGE)
+    d, level = g / (g + tau_q), (tau_q * energies).log()
+    weight = d * d * tau_q + tiny
+    return tau_q, d, averaged(level), summed(d * (1 - d)), summed(weight), summed(weight * level)
+
+
+@elementwise
+def _unshrunk(x: Tensor, d: Tensor, truth: Tensor) -> tuple[Tensor]:
+    return (x * (1 / d) - truth,)
 
 
 def descend(
@@ -86,19 +118,16 @@ def descend(
     A sample's rows stop together, so that the twin is solved no better or worse than the data.
     """
     preconditioner, tiny = 1 / (diagonal + ridge), torch.finfo(ridge.dtype).tiny
-    objective = (_dot(residual, residual) + _dot(x, ridge * x)).detach()
+    objective = (row_energy(residual) + _penalty(x, ridge)[0]).detach()
     going, last_gain = torch.ones_like(objective[:, :1], dtype=torch.bool), 0 * objective
-    steps, direction, last_size = torch.zeros_like(objective[:, :1]), None, None
+    steps, direction, last_size = torch.zeros_like(objective[:, :1]), x, None
     for _ in range(most_steps):
-        gradient = A.adjoint(residual).addcmul(ridge, x, value=-1)
-        step = preconditioner * gradient
-        size = _dot(gradient, step) + tiny
-        if direction is not None and last_size is not None:
-            step = step.addcmul(going * size / last_size, direction)
-        direction, last_size = step, size
+        step, size = _steepest(A.adjoint(residual), x, ridge, preconditioner)
+        turn = 0 * size if last_size is None else going * size / last_size
+        (direction, penalty), last_size = _conjugate(step, turn, direction, ridge), size + tiny
         image = A.forward(direction)
-        length = going * size / (_dot(image, image) + _dot(direction, ridge * direction) + tiny)
-        x, residual = x.addcmul(length, direction), residual.addcmul(-length, image)
+        length = going * size / (row_energy(image) + penalty + tiny)
+        (x,), (residual,) = _moved(x, length, direction), _moved(residual, -length, image)
 
         # If the gains go on falling at this rate, gain²/(last gain − gain) is still to come.
         gain = (length * size).detach()
@@ -110,8 +139,25 @@ def descend(
     return x, residual, steps
 
 
-def _dot(first: Tensor, second: Tensor) -> Tensor:
-    """Re⟨first, second⟩ along the last axis."""
-    if first.is_complex():
-        first, second = (torch.view_as_real(v.resolve_conj()).flatten(-2) for v in (first, second))
-    return (first * second).sum(-1, keepdim=True)
+@elementwise
+def _penalty(x: Tensor, ridge: Tensor) -> tuple[Tensor]:
+    return (summed(inner(x, ridge * x)),)
+
+
+@elementwise
+def _steepest(back: Tensor, x: Tensor, ridge: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """The preconditioned way down from x, and its size. `back` is Aᴴ(y − Ax)."""
+    gradient = back - ridge * x
+    step = scale * gradient
+    return step, summed(inner(gradient, step))
+
+
+@elementwise
+def _conjugate(step: Tensor, turn: Tensor, last: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    direction = step + turn * last
+    return direction, summed(inner(direction, ridge * direction))
+
+
+@elementwise
+def _moved(start: Tensor, length: Tensor, direction: Tensor) -> tuple[Tensor]:
+    return (start + length * direction,)

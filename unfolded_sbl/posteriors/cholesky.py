@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.linalg import cholesky_ex, solve_triangular
 from torch.nn.functional import pad
 
-from unfolded_sbl.iteration.elementwise import elementwise, inner, summed
+from unfolded_sbl.iteration.elementwise import row_energy
 from unfolded_sbl.iteration.problem import energy
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.tensors import abs2, in_double, is_concrete
@@ -23,6 +23,7 @@ MAX_WORK = 1e10
 MAX_ENTRIES = 5e7
 # σ² is kept above this share of Σg, so that C stays positive definite in spite of rounding.
 LOADING = 4e-15
+INVERTED_FROM = 3  # entries for each row: from there, a product with the inverse beats solving
 CACHED_ENTRIES = 2**18  # of the columns that are gathered at once
 
 
@@ -103,11 +104,6 @@ def column_energy(values: Tensor) -> Tensor:
     return parts[..., 0] + parts[..., 1]
 
 
-@elementwise
-def row_energy(values: Tensor) -> tuple[Tensor]:
-    return (summed(inner(values, values)),)
-
-
 def _loaded(system: System, g: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """In the system's precision, and with enough noise to keep C positive definite in it."""
     real = system.r.real.dtype
@@ -124,19 +120,22 @@ def _solve(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> Posteri
     identity = torch.eye(min(n, K), dtype=X.dtype, device=X.device)
     if n > K:
         factor = cholesky_ex(X.mH @ X + noise * identity).L
-        whitener = solve_triangular(factor, identity, upper=False).mH
-        whitened = X @ whitener
-        mean, d = r @ whitener @ whitened.mH, row_energy(whitened)[0].mT
+        if n > INVERTED_FROM * K:
+            whitener = solve_triangular(factor, identity, upper=False).mH
+            whitened, white = X @ whitener, r @ whitener
+        else:
+            whitened, white = (solve_triangular(factor, v.mH, upper=False).mH for v in (X, r))
+        mean, d = (whitened @ white.mH).mH, row_energy(whitened).mT
         undetermined = 1 - d
     else:  # fewer entries than rows: the smaller system gives the same
         gram = X @ X.mH
         factor = cholesky_ex(gram + noise * identity).L
         root = solve_triangular(factor, identity, upper=False)
-        mean, undetermined = r @ X.mH @ root.mH @ root, noise * row_energy(root.mT)[0].mT
+        mean, undetermined = r @ X.mH @ root.mH @ root, noise * row_energy(root.mT).mT
         # A small d would be lost in 1 − undetermined. These terms are all as small as it is.
         pivots = abs2(factor.diagonal(0, 1, 2))[..., None]
-        own = gram.diagonal(0, 1, 2).real[..., None] - row_energy(factor.tril(-1))[0]
-        small_d = (own / pivots - noise * row_energy(root.mT.triu(1))[0]).mT
+        own = gram.diagonal(0, 1, 2).real[..., None] - row_energy(factor.tril(-1))
+        small_d = (own / pivots - noise * row_energy(root.mT.triu(1))).mT
         d = small_d.where(undetermined > 0.5, 1 - undetermined)
     log_det = (abs2(factor.detach().diagonal(0, 1, 2)[:, None]) / noise).log().sum(-1, keepdim=True)
     misfit = energy(r - mean @ X) + system.outside

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from unfolded_sbl.iteration.elementwise import bounded
+from unfolded_sbl.iteration.elementwise import averaged, bounded, elementwise
 from unfolded_sbl.iteration.problem import MEMORY, Problem, energy, power
 from unfolded_sbl.operators import Layout
 from unfolded_sbl.posteriors.cg import HUGE, Guess, PseudoMeasurement
@@ -139,13 +139,13 @@ def observe(problem: Problem, measured: PseudoMeasurement) -> Evidence:
     q_power = power(q)
     ratio, size, d = map(structure.pool, (q_power / tau_q, q_power * measured.d**2, measured.d))
     level = ratio.log1p()
-    centred = level - _mean(level)
+    centred = level - averaged(level)
     own = near = far = torch.cat([size, d, centred], 1)
     alike = torch.zeros_like(measured.typical)
     if A.layout is not None:
         near, far = (A.layout.local_mean(own, r, include_self=False) for r in radii(A.layout))
         around = near[:, 2:]
-        alike = (_mean(around * centred) / (_mean(around.square()) + 1e-8)).clamp(0, 1)
+        alike = (averaged(around * centred) / (averaged(around.square()) + 1e-8)).clamp(0, 1)
     return Evidence(measured, q, ratio, level, own, near, far, alike, A.layout)
 
 
@@ -158,27 +158,22 @@ def update(
     state: LocalState, problem: Problem, seen: Evidence, choice: Choice, damping: Tensor | None
 ) -> LocalState:
     q, tau_q, d, misfit, typical, stiffness, residual, steps = seen.measured
-    near, far = (seen.alike * w.exp() for w in (choice.near + NEAR, choice.far + FAR))
-    hyperprior = (choice.hyperprior + HYPERPRIOR).exp() * state.g / (state.g + typical)
-    pooled = seen.own[:, :2].addcmul(near, seen.near[:, :2]).addcmul(far, seen.far[:, :2])
-    size, count = pooled[:, :1], pooled[:, 1:] + (1 + near + far) * hyperprior
-    g = choice.gain.exp() * size / count + (choice.floor + FLOOR).exp() * typical
-
     held_up = softplus(stiffness.log() - WELL_CONDITIONED) / 2
     noise_step = bounded(misfit.log() + held_up + choice.noise, NOISE_STEP)
     turned = noise_step * state.noise_step < 0
     stride = (TURNED * state.stride).where(turned, WENT_ON * state.stride).clamp(0.1, 1)
     noise_step = stride * noise_step
-    g_step = (1 + stride) / 2 * (1 + choice.pace) * (g / state.g).log()
+    pace = (1 + stride) / 2 * (1 + choice.pace)
     if damping is not None:
-        noise_step, g_step = damping[0] * noise_step, damping[1] * g_step
-    g = (state.g * g_step.clamp(-G_STEP, G_STEP).exp()).clamp(max=HUGE)
-    g, noise = g.maximum(1e-3 * problem.floor), _allowed(problem, state.noise * noise_step.exp())
-    # Entries that grow together overshoot. That speeds the start of a run, and unsettles its end.
-    boldness, new_d = 1 / (1 + (state.depth / BOLD_LAYERS) ** 4), g / (g + tau_q)
+        noise_step, pace = damping[0] * noise_step, damping[1] * pace
+    noise = _allowed(problem, state.noise * noise_step.exp())
+    boxes = (box[:, row : row + 1] for box in (seen.own, seen.near, seen.far) for row in (0, 1))
+    (g,) = _new_g(state.g, typical, seen.alike, pace, problem.floor, *choice[:5], *boxes)
 
-    log_odds = (g / tau_q).log()
-    shrink = (log_odds + choice.shrink).sigmoid()
+    # Entries that grow together overshoot. That speeds the start of a run, and unsettles its end.
+    boldness = 1 / (1 + (state.depth / BOLD_LAYERS) ** 4)
+    caution = 1 - boldness * (1 + choice.growth) / 2
+    log_odds, shrink, next_d = _shrinkage(g, tau_q, d, caution, choice.shrink)
     x = shrink * seen.q
     # What is only reported is detached, so that calibrating it cannot steer the run.
     noise_estimate = (state.noise * misfit).detach() * choice.noise_variance.exp()
@@ -188,8 +183,8 @@ def update(
         log_odds=problem.structure.pool(log_odds.detach() + choice.odds),
         g=g,
         q=q,
-        next_q=q + boldness * choice.momentum * (q - state.q),
-        next_d=new_d - (1 - boldness * (1 + choice.growth) / 2) * (new_d - d).relu(),
+        next_q=_ahead(q, state.q, boldness * choice.momentum)[0],
+        next_d=next_d,
         tau_q=tau_q,
         residual=residual,
         noise=noise,
@@ -204,6 +199,34 @@ def update(
     )
 
 
+@elementwise
+def _new_g(
+    g: Tensor, typical: Tensor, alike: Tensor, pace: Tensor, least: Tensor, *given: Tensor
+) -> tuple[Tensor]:
+    gain, near, far, hyperprior, floor, size, d, near_size, near_d, far_size, far_d = given
+    near, far = alike * (near + NEAR).exp(), alike * (far + FAR).exp()
+    hyperprior = (hyperprior + HYPERPRIOR).exp() * g / (g + typical)
+    size = size + near * near_size + far * far_size
+    count = d + near * near_d + far * far_d + (1 + near + far) * hyperprior
+    target = gain.exp() * size / count + (floor + FLOOR).exp() * typical
+    step = (pace * (target / g).log()).clamp(-G_STEP, G_STEP)
+    return ((g * step.exp()).clamp(max=HUGE).clamp(min=1e-3 * least),)
+
+
+@elementwise
+def _shrinkage(
+    g: Tensor, tau_q: Tensor, d: Tensor, caution: Tensor, shift: Tensor
+) -> tuple[Tensor, ...]:
+    """The log odds g/τq, the factor from q to x, and the same for the next guess."""
+    log_odds, new_d = (g / tau_q).log(), g / (g + tau_q)
+    return log_odds, (log_odds + shift).sigmoid(), new_d - caution * (new_d - d).relu()
+
+
+@elementwise
+def _ahead(q: Tensor, last_q: Tensor, momentum: Tensor) -> tuple[Tensor]:
+    return (q + momentum * (q - last_q),)
+
+
 def radii(layout: Layout) -> tuple[int, int]:
     return RADII[min(layout.ndim, len(RADII)) - 1]
 
@@ -212,7 +235,3 @@ def _allowed(problem: Problem, noise: Tensor) -> Tensor:
     """A known noise is a floor only: σ² still has to come down to it."""
     noise = noise.maximum(LEAST_NOISE * problem.floor)
     return noise if problem.known_noise is None else noise.maximum(problem.known_noise)
-
-
-def _mean(values: Tensor) -> Tensor:
-    return values.mean(-1, keepdim=True)

@@ -85,6 +85,14 @@ def is_blank(problem: Problem) -> Tensor:
     return (problem.y_energy == 0).flatten()
 
 
+def is_nearest_a_coupled_column(problem: Problem) -> Tensor:
+    """Whether the column that best matches y is one on which message passing is not believed."""
+    nearest = power(problem.transform.adjoint(problem.r)).argmax(-1)
+    columns, places = nearest.unique(return_inverse=True)
+    lobes = side_lobes(problem.transform, columns, problem.r.dtype).expand(len(places), -1)
+    return (lobes.gather(1, places)[:, 0] > HIGHEST_SIDE_LOBE) & ~is_blank(problem)
+
+
 def _uses_a_coupled_column(problem: Problem, state: State, asked: Tensor) -> Tensor:
     """Of the largest entry and the clear ones. Long signals check only a few of those."""
     sizes, used = power(state.x)[:, 0], clear_entries(state)

@@ -149,9 +149,11 @@ def _too_large(tile: Batch, progress: bool) -> Result:
     if not tile.operator.has_transform or tile.operator.layout is not None:
         return matrix_free.solve(tile, progress)
     problem = Problem.of(tile, normalize=True)
+    if (coupled := checks.is_nearest_a_coupled_column(problem)).all():
+        return matrix_free.solve(tile, progress)
     _, result, sound = _pass_messages(problem)
     result = problem.in_units(result)
-    rows = (~sound).nonzero()[:, 0]
+    rows = (~sound | coupled).nonzero()[:, 0]
     if len(rows) == 0:
         return result
     return overwritten(result, rows, matrix_free.solve(tile.select(rows), progress))
