@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, Self, cast
 
 import torch
@@ -207,7 +208,8 @@ class UnfoldedSBL(nn.Module):
             return rank_one_answer(problem.start(), problem)
         if problem.is_plain and fast.can_run(self.layers, problem):
             return fast.run(self.layers, problem, first_epsilon(self.epsilon))
-        with fast.fused_formulas(self.posterior != "utamp" and fast.is_plain(problem.r)):
+        fuse = self.posterior != "utamp" and fast.is_plain(problem.r)
+        with fast.fused_formulas() if fuse else nullcontext():
             for state in self.states(problem):  # noqa: B007
                 pass
         return state

@@ -188,13 +188,18 @@ def coil_rows(path: Path, seed: int) -> Iterator[Row]:
         (len(y), mask.size),
     )
 
+    places, conjugates = np.flatnonzero(mask), maps.conj()
+
     def matvec(image: np.ndarray) -> np.ndarray:
-        return scipy.fft.fft2(maps * image.reshape(shape), norm="ortho")[:, mask].ravel()
+        spectra = scipy.fft.fft2(maps * image.reshape(shape), norm="ortho", overwrite_x=True)
+        return spectra.reshape(8, -1).take(places, 1).ravel()
 
     def rmatvec(y: np.ndarray) -> np.ndarray:
         spectra = np.zeros(maps.shape, y.dtype)
-        spectra[:, mask] = y.reshape(8, -1)
-        return (maps.conj() * scipy.fft.ifft2(spectra, norm="ortho")).sum(0).ravel()
+        spectra.reshape(8, -1)[:, places] = y.reshape(8, -1)
+        images = scipy.fft.ifft2(spectra, norm="ortho", overwrite_x=True)
+        images *= conjugates
+        return images.sum(0).ravel()
 
     in_numpy = as_operator(LinearOperator(in_torch.shape, matvec, rmatvec, dtype=y.dtype))
     for form, A in {"`Function`": in_torch, "a `LinearOperator`": in_numpy}.items():

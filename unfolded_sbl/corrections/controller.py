@@ -57,12 +57,12 @@ class EntryNetwork(NamedTuple):
     def of(
         cls, net: Controller, bias: Tensor, shared: Tensor, own: Sequence[int], direct: float = 1
     ) -> Self:
-        """`shared (B, 1, inputs)` is zero at each entry's `own`. `direct` scales the linear path."""
-        first, second = net.first.weight, net.second
+        """`shared (B, 1, inputs)` is zero at the `own` ones. `direct` scales the linear path."""
+        first, second, columns = net.first.weight, net.second, torch.tensor(own).to(bias.device)
         hidden, path = net.last.weight[:, : len(bias)], direct * net.last.weight[:, len(bias) :]
         biases = linear(shared, first, bias).mT, linear(shared, path, net.last.bias).mT
-        last = torch.cat([hidden, path[:, own]], 1)
-        return cls(*biases, first[:, own], second.weight, second.bias, last)
+        last = torch.cat([hidden, path[:, columns]], 1)
+        return cls(*biases, first[:, columns], second.weight, second.bias, last)
 
     @property
     def sizes(self) -> tuple[int, int, int]:

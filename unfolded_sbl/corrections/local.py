@@ -35,7 +35,9 @@ class LocalGains(Controlled):
         M, N = problem.transform.shape
         moved, twin = power(q[:, :-1] - state.q[:, :-1]), power(q[:, -1:])
         entries = d, tau_q, state.g, seen.level, seen.ratio, seen.own[:, :1], moved, twin
-        share, square, level, weighted, faint, size, moved, error, log_tau_q, twin = _means(*entries)
+        share, square, level, weighted, faint, size, moved, error, log_tau_q, twin = _means(
+            *entries
+        )
         share = share + 1e-6
         constants = (
             2 / math.sqrt(degrees(problem) * problem.structure.group_size) - 1,

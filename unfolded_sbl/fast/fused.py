@@ -28,8 +28,8 @@ CPU = torch.device("cpu")
 
 
 @contextmanager
-def fused_formulas(wanted: bool = True) -> Iterator[None]:
-    token = EVALUATOR.set(_evaluate if wanted and has_compiler() else None)
+def fused_formulas() -> Iterator[None]:
+    token = EVALUATOR.set(_evaluate if has_compiler() else None)
     try:
         yield
     finally:
@@ -52,7 +52,10 @@ class Plan(NamedTuple):
         precision = next(form.precision for form in forms if form.precision)
         kernel, result_kinds = _compiled(formula, kinds, precision.itemsize)
         results = [
-            (Form(kind, (*shape[:2], 1) if kind == ROWS else shape), dtype_of(precision, is_complex))
+            (
+                Form(kind, (*shape[:2], 1) if kind == ROWS else shape),
+                dtype_of(precision, is_complex),
+            )
             for kind, is_complex in ((kind, kind == COMPLEX) for kind in result_kinds)
         ]
         return cls(formula, forms, shape, kernel, results, {NUMBER, ROWS, ENTRIES} >= {*kinds})
@@ -120,7 +123,9 @@ def _backward(formula: Formula, forms: tuple[Form, ...], shape: tuple[int, int, 
 
 
 @cache
-def _compiled(formula: Formula, kinds: tuple[Kind, ...], itemsize: int) -> tuple[Kernel, list[Kind]]:
+def _compiled(
+    formula: Formula, kinds: tuple[Kind, ...], itemsize: int
+) -> tuple[Kernel, list[Kind]]:
     """The kernel, and the kinds of its results."""
 
     def begun() -> Code:  # with its arguments in the order of `Plan.run`

@@ -112,7 +112,9 @@ class Lanes:
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def clamp(self, min: "Lanes | float | None" = None, max: "Lanes | float | None" = None) -> "Lanes":
+    def clamp(
+        self, min: "Lanes | float | None" = None, max: "Lanes | float | None" = None
+    ) -> "Lanes":
         clamped = self if min is None else self._limited("olt", self.like(min))
         return clamped if max is None else clamped._limited("ogt", self.like(max))
 

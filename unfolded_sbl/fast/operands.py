@@ -71,7 +71,11 @@ def values_of(arguments: Sequence[Any], forms: Sequence[Form]) -> tuple[list[flo
                 argument = argument.contiguous()
                 strides = (0, 0, *argument.stride())
             held.append(argument)
-            values += argument.data_ptr(), strides[-3] * (shape[0] > 1), strides[-2] * (shape[1] > 1)
+            values += (
+                argument.data_ptr(),
+                strides[-3] * (shape[0] > 1),
+                strides[-2] * (shape[1] > 1),
+            )
     return values, held
 
 
@@ -85,9 +89,9 @@ def declare(code: Code, name: str, kind: Kind) -> None:
 
 def reader(name: str, kind: Kind, sample: Index, row: Index) -> Callable[[Span], Any]:
     """What the formula gets in place of that argument, for each span of a row."""
-    code, fixed = sample.code, Any
+    code = sample.code
     if kind == NUMBER:
-        fixed = Lanes.number(code, name)
+        fixed: Any = Lanes.number(code, name)
     elif kind.sizes:
         weights = [Row(code[f"{name}.{part}"]) for part in EntryNetwork._fields]
         weights[:2] = (own.after(sample * size) for own, size in zip(weights, kind.sizes[1:]))

@@ -41,7 +41,7 @@ def softplus(values: Values) -> Values:
     return low.exp().log1p() + (values - low)
 
 
-def inner(first: Values, second: Values) -> Values:
+def inner(first: Any, second: Any) -> Any:
     """The real part of conj(first)·second. Both are real, or both complex."""
     if not isinstance(first, Tensor):
         return first.inner(second)

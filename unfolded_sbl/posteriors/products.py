@@ -28,6 +28,7 @@ POOLING_RADIUS = (24, 3, 2)
 FAINTEST = 1e-8  # of the mean energy: a column that A does not see at all
 # A squared singular value over this many times their mean stands out. A random matrix reaches 4.
 OUTLIER = 20
+IN_ORDER = 0.5  # the correlation between neighbours' log energies, from which they lie on a grid
 
 
 class Products(Transform):
@@ -116,7 +117,7 @@ class Products(Transform):
         scatter = (raw / local).log().abs().median() * (count * self.degrees) ** 0.5
         if is_concrete(scatter) and scatter > 1.25:
             count, raw = MOST_PROBES, sampled(MOST_PROBES)
-            if not has_order:
+            if not (has_order or _runs_smoothly(raw.log())):
                 self._gain = self._gain * raw.where(raw > 2 * FAINTEST, 1).rsqrt()
                 self.energies = one[:1]
                 return
@@ -175,6 +176,11 @@ class _Unfactorised(MatrixFree):
 
 def _radius(layout: Layout) -> int:
     return POOLING_RADIUS[min(layout.ndim, len(POOLING_RADIUS)) - 1]
+
+
+def _runs_smoothly(values: Tensor) -> bool:
+    centred = values - values.mean()
+    return bool(centred[1:] @ centred[:-1] > IN_ORDER * centred @ centred)
 
 
 def _shrunk(fine: Tensor, coarse: Tensor, mean: Map, draws: int) -> Tensor:

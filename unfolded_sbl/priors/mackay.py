@@ -177,7 +177,10 @@ def _packed(state: ExactState) -> ExactState:
     if not (is_concrete(state.g) and len(state.g)):
         return state
     ranks = (state.g != 0).cumsum(-1)
-    n, places = max(int(ranks[..., -1].max()), 1), torch.arange(ranks.shape[-1], device=ranks.device)
+    n, places = (
+        max(int(ranks[..., -1].max()), 1),
+        torch.arange(ranks.shape[-1], device=ranks.device),
+    )
     # As a stable sort would put them, in a fifth of its time.
     targets = (ranks - 1).where(state.g != 0, ranks[..., -1:] + places - ranks)
     kept = torch.empty_like(ranks).scatter_(-1, targets, places.expand_as(ranks))[..., :n]

@@ -32,7 +32,7 @@ SINGLE_LAYERS = 6
 HASTY_PRUNE, HASTY_PRUNE_IF_LONG = 0.01, 0.1
 MENDABLE = 1 / 8  # entries in use, for each row
 # While much of y passes for noise, the rows of Φ below this share of the typical one do not count.
-FAINT_ROW, NOISY_LAYERS = 0.1, 3
+FAINT_ROW, NOISY_LAYERS = 1e-2, 3
 
 
 @fused_formulas()

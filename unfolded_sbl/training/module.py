@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from copy import deepcopy
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -152,7 +153,7 @@ class Learner(LightningModule):
         y = trial.y.to(dtype_of(self.dtype, trial.y.is_complex()))  # type: ignore[arg-type]
         problem = self.net.pose(trial._replace(y=y).batch())
         # The matrix-free layers run again in the backward pass, which must find the same steps.
-        with fused_formulas(self.net.posterior != "cg"):
+        with nullcontext() if self.net.posterior == "cg" else fused_formulas():
             states = list(self.net.states(problem))
         calibrate = "prior" in self.net.learn
         losses = signal_losses(
