@@ -32,6 +32,8 @@ FEWEST_STEPS, MOST_STEPS = 10, 200
 # For how many steps an entry that has left stays out, and one that has entered stays in.
 STAYS_OUT, STAYS_IN = 30, 8
 PAIRS = 2**17  # of columns, that a rebuild tries
+# Swaps this far behind a place's best, in log odds, count as close however many there are.
+RIVALS = 5.0
 SWAP_RATE = 0.2  # of the sampler: swaps far outnumber the other moves, and teach it less
 TRACE = 1e-3  # of the noise variance: a mean with less power is zero
 NEVER = -60.0  # log odds below this count as zero, which single precision needs
@@ -197,7 +199,9 @@ class Walker:
         for rows, _, _, (odds, if_added, *_) in self._look(support, self._everyone):
             # Against each row's own leaders, so that a strong entry's neighbours count too.
             leaders = odds[..., :-1].topk(self.N // 200 + 8).values
-            behind = (odds - leaders[..., :1]) / (leaders[..., :1] - leaders[..., -1:] + TIE)
+            span = leaders[..., :1] - leaders[..., -1:] + TIE
+            span[:, :-1] += RIVALS
+            behind = (odds - leaders[..., :1]) / span
             promise[rows] = behind.nan_to_num_(-math.inf).amax(1, True)[..., :-1].double()
             unseen[rows] = _additions(odds) * if_added
         return promise[:, 0], unseen
