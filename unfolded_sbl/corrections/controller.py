@@ -24,6 +24,8 @@ FEATURE_LIMIT = 6
 class Controller(nn.Module):
     """Two hidden layers beside a linear path. Its output starts at zero."""
 
+    watch: Callable[[Tensor], Tensor] | None = None  # what training passes the outputs through
+
     def __init__(self, inputs: int, outputs: int, width: int = WIDTH) -> None:
         super().__init__()
         self.first = nn.Linear(inputs, width, bias=False)
@@ -40,7 +42,8 @@ class Controller(nn.Module):
         else:  # one for each sample
             hidden = (self.first(features) + bias).flatten(0, -2)
         hidden = silu(self.second(silu(hidden)))
-        return self.last(torch.cat([hidden, rows], -1)).unflatten(0, shape)
+        outputs = self.last(torch.cat([hidden, rows], -1)).unflatten(0, shape)
+        return self.watch(outputs) if self.watch else outputs
 
 
 class EntryNetwork(NamedTuple):
@@ -52,6 +55,7 @@ class EntryNetwork(NamedTuple):
     second: Tensor
     second_bias: Tensor
     last: Tensor  # for the hidden layer, and then for the inputs
+    watch: Callable[[Tensor], Tensor] | None
 
     @classmethod
     def of(
@@ -62,7 +66,7 @@ class EntryNetwork(NamedTuple):
         hidden, path = net.last.weight[:, : len(bias)], direct * net.last.weight[:, len(bias) :]
         biases = linear(shared, first, bias).mT, linear(shared, path, net.last.bias).mT
         last = torch.cat([hidden, path[:, columns]], 1)
-        return cls(*biases, first[:, columns], second.weight, second.bias, last)
+        return cls(*biases, first[:, columns], second.weight, second.bias, last, net.watch)
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -78,7 +82,8 @@ class EntryNetwork(NamedTuple):
         )
         hidden = silu(self.first_bias.baddbmm(first, inputs))
         hidden = silu(self.second_bias[:, None].baddbmm(second, hidden))
-        return self.last_bias.baddbmm(last, torch.cat([hidden, inputs], 1)).split(1, 1)
+        outputs = self.last_bias.baddbmm(last, torch.cat([hidden, inputs], 1))
+        return (self.watch(outputs) if self.watch else outputs).split(1, 1)
 
 
 def limited(features: Values) -> Values:

@@ -13,7 +13,7 @@ from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior, contr
 from unfolded_sbl.corrections.controller import WIDTH, Controlled
 from unfolded_sbl.fast.code import Code, Index, Kernel
 from unfolded_sbl.fast.lanes import Lanes, Total
-from unfolded_sbl.fast.linear import network
+from unfolded_sbl.fast.linear import WEIGHTS, network
 from unfolded_sbl.fast.sweeps import Row, Span, sweep, total, width
 from unfolded_sbl.iteration.elementwise import bounded
 from unfolded_sbl.iteration.problem import MEMORY
@@ -31,8 +31,6 @@ NUMBERS = (
     *LEVELS,
     *CURVE,
 )
-# A controller's parameters, in the order of `EntryNetwork`.
-WEIGHTS = ("first.bias", "last.bias", "first.weight", "second.weight", "second.bias", "last.weight")
 
 
 class Variant(NamedTuple):

@@ -6,6 +6,8 @@ from unfolded_sbl.fast.code import Index
 from unfolded_sbl.fast.lanes import Lanes
 from unfolded_sbl.fast.sweeps import Row, Span, width
 
+# A controller's parameters, in the order of `EntryNetwork`.
+WEIGHTS = ("first.bias", "last.bias", "first.weight", "second.weight", "second.bias", "last.weight")
 OUTPUTS_AT_ONCE = 4  # sums that hide each other's latency, and still fit in registers
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from unfolded_sbl.corrections.controller import EntryNetwork
 from unfolded_sbl.fast.code import Code, Index
 from unfolded_sbl.fast.lanes import Lanes
-from unfolded_sbl.fast.linear import network
+from unfolded_sbl.fast.linear import WEIGHTS, network
 from unfolded_sbl.fast.sweeps import Row, Span
 
 TENSORS = (Tensor, torch.nn.Parameter)
@@ -61,7 +61,7 @@ def values_of(arguments: Sequence[Any], forms: Sequence[Form]) -> tuple[list[flo
         if kind is NUMBER:
             values.append(argument)
         elif type(argument) is EntryNetwork:
-            held += (weights := [part.contiguous() for part in argument])
+            held += (weights := [part.contiguous() for part in argument[: len(WEIGHTS)]])
             values += map(Tensor.data_ptr, weights)
         else:
             if argument.is_conj() or argument.is_neg():
@@ -83,7 +83,7 @@ def declare(code: Code, name: str, kind: Kind) -> None:
     if kind == NUMBER:
         code.argument(name, "d")
         return
-    for part in EntryNetwork._fields if kind.sizes else ("address", "sample", "row"):
+    for part in WEIGHTS if kind.sizes else ("address", "sample", "row"):
         code.argument(f"{name}.{part}")
 
 
@@ -93,7 +93,7 @@ def reader(name: str, kind: Kind, sample: Index, row: Index) -> Callable[[Span],
     if kind == NUMBER:
         fixed: Any = Lanes.number(code, name)
     elif kind.sizes:
-        weights = [Row(code[f"{name}.{part}"]) for part in EntryNetwork._fields]
+        weights = [Row(code[f"{name}.{part}"]) for part in WEIGHTS]
         weights[:2] = (own.after(sample * size) for own, size in zip(weights, kind.sizes[1:]))
         fixed = partial(network, kind.sizes, weights)
     else:

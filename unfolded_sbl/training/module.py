@@ -93,7 +93,7 @@ class Learner(LightningModule):
         self.skipped_steps = 0
         controllers = [part for part in self.net.modules() if isinstance(part, Controller)]
         for controller in controllers:
-            controller.register_forward_hook(_clip_gradient_per_signal)
+            controller.watch = _clip_gradient_per_signal
         # A controller adapts to each signal. Fixed step sizes must suit the worst one, and the rare
         # large gradient of a signal that diverges is what keeps them short enough.
         self.average = torch.mean if controllers else mean_towards_worst
@@ -190,7 +190,7 @@ def _one_cycle(progress: float) -> float:
     return math.cos(math.pi / 2 * (progress - WARM_UP) / (1 - WARM_UP)) ** 2
 
 
-def _clip_gradient_per_signal(_: nn.Module, __: Any, output: Tensor) -> None:
+def _clip_gradient_per_signal(output: Tensor) -> Tensor:
     """Near the edge of recovery one signal's gradient can be thousands of times the others'."""
 
     def clip(gradient: Tensor) -> Tensor:
@@ -199,3 +199,4 @@ def _clip_gradient_per_signal(_: nn.Module, __: Any, output: Tensor) -> None:
 
     if output.requires_grad:
         output.register_hook(clip)
+    return output
