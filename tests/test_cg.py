@@ -44,9 +44,7 @@ def test_enough_steps_give_the_exact_posterior(dtype, monkeypatch):
     g, noise = torch.randn(1, 1, 600, dtype=torch.float64).mul(2).exp(), torch.tensor([[[0.1]]])
     guess = local.start(problem).guess
     for _ in range(4):
-        q, tau_q, d, *_ = cg.posterior(
-            problem, g, noise.double(), torch.ones_like(g[..., :1]), guess
-        )
+        q, tau_q, d, *_ = cg.posterior(problem, g, noise.double(), guess)
         guess = cg.Guess(q, tau_q, d)
 
     A, g = A / A.norm(dim=0), g.flatten()

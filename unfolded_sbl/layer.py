@@ -209,7 +209,7 @@ class CGLayer(Layer):
         return self.step(state, problem)
 
     def step(self, state: local.LocalState, problem: Problem) -> local.LocalState:
-        measured = cg.posterior(problem, state.g, state.noise, state.weights, state.guess)
+        measured = cg.posterior(problem, state.g, state.noise, state.guess)
         seen = local.observe(problem, measured)
         choice = local.plain_choice(state)
         choice = self.gains(state, problem, seen, choice) if self.gains else choice

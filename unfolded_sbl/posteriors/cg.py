@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_sbl.iteration.elementwise import averaged, elementwise, inner, summed
+from unfolded_sbl.iteration.elementwise import averaged, elementwise, inner, row_energy, summed
 from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.posteriors.products import Products
 from unfolded_sbl.tensors import is_concrete
@@ -45,23 +45,20 @@ class Guess(NamedTuple):
     d: Tensor
 
 
-def posterior(
-    problem: Problem, g: Tensor, noise: Tensor, weights: Tensor, guess: Guess
-) -> PseudoMeasurement:
-    """Under the prior variances `g`, and with the noise variance `noise / weights` in each row."""
+def posterior(problem: Problem, g: Tensor, noise: Tensor, guess: Guess) -> PseudoMeasurement:
+    """Under the prior variances `g` and the noise variance `noise`."""
     A, L, tiny = problem.transform, problem.r.shape[1], torch.finfo(g.dtype).tiny
     assert isinstance(A, Products)
     truth = pad(g.sqrt() * A.twin_x, (0, 0, L, 0))
     x, error = _start(guess.q, guess.d, truth)
-    residual = torch.cat([problem.r, (noise / weights).sqrt() * A.twin_noise], 1)
-    residual = residual - A.forward(error)
+    residual = torch.cat([problem.r, noise.sqrt() * A.twin_noise], 1) - A.forward(error)
     ridge, diagonal = _system(g, noise, guess.tau_q, A.energies)
-    x, residual, steps = descend(A, weights, ridge, diagonal, x, residual, TOLERANCE, MOST_STEPS)
+    x, residual, steps = descend(A, ridge, diagonal, x, residual, TOLERANCE, MOST_STEPS)
 
     terms = _twins_terms(x[:, L:], truth[:, L:], g, guess.tau_q, A.energies, problem.floor)
     measured = _precision(g, A.pooled_ratio(*terms), A.energies, tiny)
     tau_q, d, typical, doubt, weight, weighted = measured
-    misfits, typical = _weighted(residual, weights)[0] + tiny, typical.exp()
+    misfits, typical = row_energy(residual) + tiny, typical.exp()
     misfit = misfits[:, :L].mean(1, keepdim=True)
     # Two bounds. The second is ∂log σ²/∂log τq, and is the lower where A is ill-conditioned.
     stiffness = (typical / noise).minimum(noise * doubt / (misfit + 1e-3 * noise) + 1)
@@ -109,7 +106,6 @@ def _unshrunk(x: Tensor, d: Tensor, truth: Tensor) -> tuple[Tensor]:
 
 def descend(
     A: Products,
-    weights: Tensor,
     ridge: Tensor,
     diagonal: Tensor,
     x: Tensor,
@@ -117,21 +113,20 @@ def descend(
     tolerance: float,
     most_steps: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Towards the least Σ weights·|residual|² + Σ ridge·|x|², where `residual` is y − Ax.
+    """Towards the least ‖y − Ax‖² + Σ ridge·|x|², each row on its own. `residual` is y − Ax.
 
-    Each row of x goes its own way, but a sample's rows stop together,
-    so that the twin is solved no better or worse than the data.
+    A sample's rows stop together, so that the twin is solved no better or worse than the data.
     """
     preconditioner, tiny = 1 / (diagonal + ridge), torch.finfo(ridge.dtype).tiny
-    objective = (_weighted(residual, weights)[0] + _weighted(x, ridge)[0]).detach()
+    objective = (row_energy(residual) + _penalty(x, ridge)[0]).detach()
     going, last_gain = torch.ones_like(objective[:, :1], dtype=torch.bool), 0 * objective
     steps, direction, last_size = torch.zeros_like(objective[:, :1]), x, None
     for _ in range(most_steps):
-        step, size = _steepest(A.adjoint(weights * residual), x, ridge, preconditioner)
+        step, size = _steepest(A.adjoint(residual), x, ridge, preconditioner)
         turn = 0 * size if last_size is None else going * size / last_size
         (direction, penalty), last_size = _conjugate(step, turn, direction, ridge), size + tiny
         image = A.forward(direction)
-        length = going * size / (_weighted(image, weights)[0] + penalty + tiny)
+        length = going * size / (row_energy(image) + penalty + tiny)
         (x,), (residual,) = _moved(x, length, direction), _moved(residual, -length, image)
 
         # If the gains go on falling at this rate, gain²/(last gain − gain) is still to come.
@@ -145,8 +140,8 @@ def descend(
 
 
 @elementwise
-def _weighted(values: Tensor, weights: Tensor) -> tuple[Tensor]:
-    return (summed(inner(values, weights * values)),)
+def _penalty(x: Tensor, ridge: Tensor) -> tuple[Tensor]:
+    return (summed(inner(x, ridge * x)),)
 
 
 @elementwise

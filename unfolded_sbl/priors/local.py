@@ -15,7 +15,6 @@ from unfolded_sbl.iteration.problem import MEMORY, Problem, energy, power
 from unfolded_sbl.operators import Layout
 from unfolded_sbl.posteriors.cg import HUGE, Guess, PseudoMeasurement
 from unfolded_sbl.posteriors.products import Products
-from unfolded_sbl.priors.rows import row_weights
 
 # σ² starts high and falls by steps. From a low one, the null space of A would never fill.
 START_NOISE = 0.3  # of the power of y
@@ -45,8 +44,7 @@ class LocalState(NamedTuple):
     next_d: Tensor  # (B, 1, N), likewise
     tau_q: Tensor  # (B, 1, N)
     residual: Tensor  # (B, L + 1, M), of the last posterior mean
-    noise: Tensor  # the σ² that the next posterior assumes,
-    weights: Tensor  # (B, 1, M), over these in each row
+    noise: Tensor  # the σ² that the next posterior assumes
     noise_variance: Tensor  # and the one to report
     change: Tensor
     stiffness: Tensor  # τq over the part of it that this σ² makes up
@@ -124,7 +122,6 @@ def start(problem: Problem) -> LocalState:
         tau_q=tau_q,
         residual=pad(problem.r, (0, 0, 0, 1)),
         noise=noise,
-        weights=one.expand(B, 1, M),
         noise_variance=noise,
         change=one,
         stiffness=one,
@@ -179,8 +176,7 @@ def update(
     log_odds, shrink, next_d = _shrinkage(g, tau_q, d, caution, choice.shrink)
     x = shrink * seen.q
     # What is only reported is detached, so that calibrating it cannot steer the run.
-    noise_estimate = (state.noise * misfit * averaged(1 / state.weights)).detach()
-    noise_estimate = noise_estimate * choice.noise_variance.exp()
+    noise_estimate = (state.noise * misfit).detach() * choice.noise_variance.exp()
     return LocalState(
         x=x,
         variance=(shrink * tau_q).detach() * choice.variance.exp(),
@@ -192,7 +188,6 @@ def update(
         tau_q=tau_q,
         residual=residual,
         noise=noise,
-        weights=row_weights(problem, seen.measured, state.noise, state.weights),
         noise_variance=problem.noise_or(noise_estimate),
         change=energy(x - state.x) / (energy(x) + problem.floor),
         stiffness=stiffness * state.noise / noise,

@@ -169,14 +169,7 @@ def _least_squares(
     A, (M, N) = cast(Products, problem.transform), problem.transform.shape
     residual = problem.r - A.forward(start)
     x, residual, steps = descend(
-        A,
-        torch.ones_like(problem.floor),
-        problem.floor,
-        A.energies,
-        start,
-        residual,
-        tolerance,
-        most_steps,
+        A, problem.floor, A.energies, start, residual, tolerance, most_steps
     )
     return x, energy(residual) / (M - N) + problem.floor, steps == most_steps
 
@@ -221,8 +214,7 @@ def _has_an_imaginary_part(problem: Problem, state: LocalState) -> Tensor:
 
     It looks among the entries that have a real part, and for any single one elsewhere.
     """
-    A = cast(Products, problem.transform)
-    real, imaginary = (state.weights * state.residual).chunk(2, -1)
+    A, (real, imaginary) = cast(Products, problem.transform), state.residual.chunk(2, -1)
     pull = A.adjoint(torch.cat([imaginary, -real], -1)).square() / A.energies
     spread = (pull * (state.g / (state.g + state.tau_q))).sum(-1, keepdim=True)
     evidence = torch.cat([spread, pull.amax(-1, keepdim=True)], -1)

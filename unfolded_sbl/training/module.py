@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from copy import deepcopy
 from contextlib import nullcontext
+from copy import deepcopy
 from typing import Any
 
 import torch
