@@ -17,6 +17,7 @@ from unfolded_sbl.posteriors import cg, products
 from unfolded_sbl.priors import local
 from unfolded_sbl.solvers import matrix_free
 from unfolded_sbl.synthetic import make_matrix
+from unfolded_sbl.synthetic.imaging import draw_imaging
 from unfolded_sbl.training.matrix_free import pretrain
 
 
@@ -282,3 +283,29 @@ def test_nearly_parallel_columns_are_not_vouched_for(monkeypatch):
     for width, status in ((0.5, usbl.Status.CONVERGED), (3, usbl.Status.MAX_ITER)):
         blur = usbl.operators.Convolution(np.exp(-((lags / width) ** 2) / 2))
         assert solve(blur, blur(np.eye(64)[9])).status == status
+
+
+@torch.no_grad()
+def test_a_basis_hidden_in_a_function_keeps_its_column_norms():
+    """Coils see nothing outside the object. Unit norms would blow those columns up."""
+    for seed in (241, 193):
+        drawn = draw_imaging(np.random.default_rng([9, seed]), "coils")
+        hidden = Function(drawn.operator, drawn.operator.adjoint, drawn.operator.shape)
+        result = solve(hidden, drawn.y[0, 0])
+        assert nmse_db(drawn.view(result.x), drawn.view(drawn.x[0, 0])) < -14
+
+
+def test_unordered_columns_of_a_function_may_have_any_units():
+    A, x, y = sparse_problem()
+    units = 10 ** np.random.default_rng(0).uniform(-2, 2, len(x))
+    result = solve(from_linear_operator(scipy.sparse.linalg.aslinearoperator(A * units)), y)
+    assert nmse_db(result.x * units, x) < -35
+
+
+def test_missing_traces_go_straight_to_conjugate_gradients(monkeypatch):
+    rng, mask = np.random.default_rng(0), np.zeros((128, 128), bool)
+    mask[rng.permutation(60)[:30]] = True
+    A, x = PartialFourier(mask.shape, mask), np.zeros(mask.size, "complex64")
+    x[[700, 9000]] = 1, 2j
+    monkeypatch.setattr(usbl.UnfoldedSBL, "settled_state", None)
+    assert nmse_db(usbl.recover(A, A(x).numpy()).x, x) < -40

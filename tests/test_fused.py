@@ -1,13 +1,17 @@
 """A formula that is compiled gives the values and the gradients that torch gives."""
 
+from unittest.mock import patch
+
+import numpy as np
 import pytest
 import torch
 
 from tests.problems import EVERYTHING, draw, perturbed, relative_error
-from unfolded_sbl import UnfoldedSBL
-from unfolded_sbl.fast.fused import fused_formulas
+from unfolded_sbl import UnfoldedSBL, recover
+from unfolded_sbl.fast.fused import Plan, fused_formulas
 from unfolded_sbl.gate.batch import Batch
-from unfolded_sbl.iteration.elementwise import elementwise
+from unfolded_sbl.iteration.elementwise import elementwise, inner, summed
+from unfolded_sbl.synthetic import make_matrix
 
 
 @elementwise
@@ -19,6 +23,15 @@ def elementary(positive, signed):
 def mixed(rows, each, shared, number):
     curve = (rows * each - shared / number).clamp(min=each - 1).clamp(max=0.3)
     return 1 / (2 - curve), curve.square().mean(-1, keepdim=True), (-rows).sum(-1, keepdim=True)
+
+
+@elementwise
+def turned(first, second, gain):
+    return gain * first - second, summed(inner(first, gain * second))
+
+
+def counting_kernels():
+    return patch.object(Plan, "run", autospec=True, side_effect=Plan.run)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -66,3 +79,57 @@ def test_a_networks_gradients(case):
     for ours, expected in zip(fused, gradients()):
         assert (ours - expected).norm() <= 1e-9 * expected.norm()
     assert relative_error(fused[0], gradients()[0]) > 0
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64, torch.complex128])
+@pytest.mark.parametrize("entries", [1, 16, 21])
+def test_views_and_broadcasts_of_any_kind(dtype, entries):
+    torch.manual_seed(0)
+    whole = torch.randn(3, 4, 2 * entries, dtype=dtype)
+    firsts = whole[..., :entries], whole[..., ::2].conj(), whole[:, :1, entries:].expand(3, 4, -1)
+    gains = whole.real[:, :1, :entries], whole.real[:1, :, :1], whole.real[0, 0, 0]
+    for first, gain in zip(firsts * 2, gains + gains[::-1]):
+        second = whole[0, 0, entries:]
+        with fused_formulas(), counting_kernels() as run:
+            results = turned(first, second, gain)
+        assert run.call_count == 1
+        torch.testing.assert_close(results, turned(first, second, gain))
+
+
+@torch.no_grad()
+def test_what_a_kernel_cannot_take_goes_to_torch():
+    rows = torch.rand(2, 1, 5)
+    with fused_formulas(), counting_kernels() as run:
+        assert turned(rows, rows.double(), 2)[0].equal(2 * rows - rows.double())
+        assert turned(rows[:0], rows[:0], 2)[1].shape == (0, 1, 1)
+        with pytest.raises(RuntimeError, match="must match"):
+            turned(rows, rows[..., :3], 2)
+    assert run.call_count == 0
+
+
+@pytest.mark.parametrize("posterior", ["cholesky", "cg"])
+@pytest.mark.parametrize("case", ["real", "complex and joint", "groups on a grid"])
+def test_the_other_posteriors_are_the_same_without_gradients(posterior, case):
+    A, _, y, _ = draw(batch=(5, 3 if "joint" in case else 1), is_complex="complex" in case)
+    structure = {"grid": (2, A.shape[1] // 2), "groups": 2} if "grid" in case else {}
+    net = UnfoldedSBL.pretrained(A, 5, joint=True, posterior=posterior, **structure)
+    with counting_kernels() as run:
+        readable = net(y).detach()
+        assert run.call_count == 0
+        with torch.no_grad():
+            assert relative_error(net(y), readable) < 1e-9
+        assert run.call_count > 0
+
+
+@pytest.mark.parametrize(("family", "noise"), [("blur", None), ("array", 1e-4)])
+def test_the_search_is_the_same_without_a_compiler(family, noise, monkeypatch):
+    rng = np.random.default_rng(0)
+    A = make_matrix(rng, family, (32, 32 if family == "blur" else 96)).numpy()
+    x = rng.normal(size=(6, A.shape[1])) * (rng.random((6, A.shape[1])).argsort() < 3)
+    y = x @ A.T + 0.01 * rng.normal(size=(6, 32))
+    fused = recover(A, y, noise_variance=noise)
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    readable = recover(A, y, noise_variance=noise)
+    assert relative_error(fused.x, readable.x) < 1e-4
+    np.testing.assert_allclose(fused.probability, readable.probability, atol=1e-4)

@@ -83,3 +83,16 @@ def test_real_is_stacking_the_parts_by_hand(solve, family):
     assert np.isrealobj(result.x)
     assert relative_error(result.x, expected) < 1e-6
     assert nmse_db(result.x, x) < -30
+
+
+def test_every_close_rival_of_a_source_gets_its_share_on_a_long_x():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(200, 1000))
+    A[:, :40] = A[:, :1] + 0.15 * A[:, :40]
+    y = 0.45 * A[:, 7] + 3 * A[:, 500] - 3 * A[:, 600] + 3 * A[:, 700] + rng.normal(size=200)
+    result = usbl.recover(A, y)
+
+    # With one of the forty beside the three clear ones, the odds are the likelihood ratios.
+    misfits = [np.linalg.lstsq(A[:, [n, 500, 600, 700]], y)[1][0] for n in range(40)]
+    odds = (np.min(misfits) / np.array(misfits)) ** 100
+    np.testing.assert_allclose(result.probability[:40], odds / odds.sum(), rtol=0.5, atol=1e-3)

@@ -250,3 +250,14 @@ def test_the_variance_covers_a_tail_that_a_support_leaves_out():
     y = x @ A.T + 3e-3 * (x @ A.T).std() * rng.normal(size=(24, 70))
     result = usbl.recover(A, y)
     assert (((result.x - x) ** 2).sum(-1) < 10 * result.variance.sum(-1)).all()
+
+
+def test_sources_between_the_columns_are_predicted_on_rows_that_were_not_measured():
+    rng, tones = np.random.default_rng(0), np.arange(-100, 100)[:, None]
+    whole, pilots = np.exp(-2j * np.pi * tones * np.arange(80) / 1024), rng.permutation(200)[:40]
+    paths = np.exp(-2j * np.pi * tones * rng.uniform(5, 75, (24, 1, 4)) / 1024)
+    channels = (paths * np.exp(2j * np.pi * rng.random((24, 1, 4)))).sum(-1)
+    y = channels[:, pilots] + 0.1 * (rng.normal(size=(24, 40, 2)) @ [1, 1j])
+    error = np.mean(abs(usbl.recover(whole[pilots], y).x @ whole.T - channels) ** 2)
+    # Each path has three real unknowns, which take 6 of the 40 rows' noise at the least.
+    assert error < 2 * (6 / 40) * 0.02

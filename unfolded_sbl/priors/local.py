@@ -218,8 +218,8 @@ def _shrinkage(
     g: Tensor, tau_q: Tensor, d: Tensor, caution: Tensor, shift: Tensor
 ) -> tuple[Tensor, ...]:
     """The log odds g/τq, the factor from q to x, and the same for the next guess."""
-    log_odds, new_d = (g / tau_q).log(), g / (g + tau_q)
-    return log_odds, (log_odds + shift).sigmoid(), new_d - caution * (new_d - d).relu()
+    shifted, new_d = g * shift.exp(), g / (g + tau_q)
+    return (g / tau_q).log(), shifted / (shifted + tau_q), new_d - caution * (new_d - d).relu()
 
 
 @elementwise

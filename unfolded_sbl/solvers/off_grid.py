@@ -14,7 +14,7 @@ from unfolded_sbl.tensors import abs2
 
 FAINT = 0.3  # of the noise variance: an entry with less prior variance would only fit noise
 # Each pass shares an entry's variance out over its column's half-power lobe. This many give a
-# source the width of that lobe, however fine the grid.
+# source about the width of that lobe, however fine the grid.
 PASSES = 5
 
 
@@ -25,7 +25,7 @@ class Fit(NamedTuple):
 
 
 def blend(state: ExactState, mean: Estimate, wanted: Tensor) -> Estimate:
-    """x by one more posterior step, under the second moments that search and layers agree on.
+    """x by one more posterior step, under a prior halfway between the search and the layers.
 
     The sampler knows which columns take turns, the layers know the faint ones, and the Gaussian
     posterior removes the sampler's noise. Both look for few entries, so they also break a
@@ -33,7 +33,9 @@ def blend(state: ExactState, mean: Estimate, wanted: Tensor) -> Estimate:
     profile and correlated snapshots have a say too, each by its evidence.
     """
     system, noise, L = state.system, mean.noise_variance, state.problem.snapshots
-    g = (sum((power(each.x) + each.variance).sqrt() for each in (mean, state)) / 2) ** 2
+    # A mean of the variances would keep half of each peak that only one of the two has.
+    searched, layered = ((power(each.x) + each.variance).sqrt() for each in (mean, state))
+    g = ((searched + layered) / 2).square()
     sharp = smooth = g * (g > FAINT * noise) * wanted[:, None, None]
     for _ in range(PASSES):
         smooth = _spread_over_lobes(system, smooth)
