@@ -302,10 +302,14 @@ def test_unordered_columns_of_a_function_may_have_any_units():
     assert nmse_db(result.x * units, x) < -35
 
 
-def test_missing_traces_go_straight_to_conjugate_gradients(monkeypatch):
+@pytest.mark.parametrize("count", [2, 300])
+def test_spikes_behind_missing_traces_go_straight_to_conjugate_gradients(count, monkeypatch):
     rng, mask = np.random.default_rng(0), np.zeros((128, 128), bool)
-    mask[rng.permutation(60)[:30]] = True
+    mask[rng.permutation(60)[:30]] = True  # so neighbouring columns have a cosine near 0.7
     A, x = PartialFourier(mask.shape, mask), np.zeros(mask.size, "complex64")
-    x[[700, 9000]] = 1, 2j
+    x[rng.choice(len(x), count)] = rng.normal(size=(count, 2)) @ [1, 1j]
+    y = A(x).numpy()
+    y += 0.02 * y.std() * (rng.normal(size=(len(y), 2)) @ [1, 1j])
     monkeypatch.setattr(usbl.UnfoldedSBL, "settled_state", None)
-    assert nmse_db(usbl.recover(A, A(x).numpy()).x, x) < -40
+    on_the_support = 10 * np.log10(2 * 0.02**2 * count / len(y))
+    assert nmse_db(usbl.recover(A, y).x, x) < on_the_support + 4

@@ -89,7 +89,7 @@ def test_every_close_rival_of_a_source_gets_its_share_on_a_long_x():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(200, 1000))
     A[:, :40] = A[:, :1] + 0.15 * A[:, :40]
-    y = 0.45 * A[:, 7] + 3 * A[:, 500] - 3 * A[:, 600] + 3 * A[:, 700] + rng.normal(size=200)
+    y = 0.6 * A[:, 7] + A[:, 500] - A[:, 600] + A[:, 700] + rng.normal(size=200)
     result = usbl.recover(A, y)
 
     # With one of the forty beside the three clear ones, the odds are the likelihood ratios.

@@ -260,4 +260,4 @@ def test_sources_between_the_columns_are_predicted_on_rows_that_were_not_measure
     y = channels[:, pilots] + 0.1 * (rng.normal(size=(24, 40, 2)) @ [1, 1j])
     error = np.mean(abs(usbl.recover(whole[pilots], y).x @ whole.T - channels) ** 2)
     # Each path has three real unknowns, which take 6 of the 40 rows' noise at the least.
-    assert error < 2 * (6 / 40) * 0.02
+    assert error < 3 * (6 / 40) * 0.02

@@ -61,7 +61,9 @@ def values_of(arguments: Sequence[Any], forms: Sequence[Form]) -> tuple[list[flo
         if kind is NUMBER:
             values.append(argument)
         elif type(argument) is EntryNetwork:
-            held += (weights := [part.contiguous() for part in argument[: len(WEIGHTS)]])
+            held += (
+                weights := [part.contiguous() for part in argument if isinstance(part, Tensor)]
+            )
             values += map(Tensor.data_ptr, weights)
         else:
             if argument.is_conj() or argument.is_neg():

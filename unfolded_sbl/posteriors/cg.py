@@ -19,6 +19,9 @@ from unfolded_sbl.tensors import is_concrete
 
 # A sample takes steps until what is left to gain is under this share of its objective.
 TOLERANCE = 0.01
+# With fewer entries in use than this, for each row, most of the objective is noise that x cannot
+# touch. The share then shrinks in proportion.
+FEW_ENTRIES = 0.1
 MOST_STEPS = 24  # in a layer. The next one goes on from there.
 # The preconditioner follows the posterior variances, in which a column's energy counts σ²/τq times.
 # A larger discount than this would hide the directions that many columns share.
@@ -53,7 +56,9 @@ def posterior(problem: Problem, g: Tensor, noise: Tensor, guess: Guess) -> Pseud
     x, error = _start(guess.q, guess.d, truth)
     residual = torch.cat([problem.r, noise.sqrt() * A.twin_noise], 1) - A.forward(error)
     ridge, diagonal = _system(g, noise, guess.tau_q, A.energies)
-    x, residual, steps = descend(A, ridge, diagonal, x, residual, TOLERANCE, MOST_STEPS)
+    in_use = row_energy(guess.d.detach()) / A.shape[0]
+    tolerance = TOLERANCE * (in_use / FEW_ENTRIES).clamp(max=1)
+    x, residual, steps = descend(A, ridge, diagonal, x, residual, tolerance, MOST_STEPS)
 
     terms = _twins_terms(x[:, L:], truth[:, L:], g, guess.tau_q, A.energies, problem.floor)
     measured = _precision(g, A.pooled_ratio(*terms), A.energies, tiny)
@@ -110,7 +115,7 @@ def descend(
     diagonal: Tensor,
     x: Tensor,
     residual: Tensor,
-    tolerance: float,
+    tolerance: Tensor | float,
     most_steps: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Towards the least ‖y − Ax‖² + Σ ridge·|x|², each row on its own. `residual` is y − Ax.

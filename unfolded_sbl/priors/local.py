@@ -13,13 +13,14 @@ from torch.nn.functional import pad, softplus
 from unfolded_sbl.iteration.elementwise import averaged, bounded, elementwise
 from unfolded_sbl.iteration.problem import MEMORY, Problem, energy, power
 from unfolded_sbl.operators import Layout
-from unfolded_sbl.posteriors.cg import HUGE, Guess, PseudoMeasurement
+from unfolded_sbl.posteriors.cg import HUGE, MOST_STEPS, Guess, PseudoMeasurement
 from unfolded_sbl.posteriors.products import Products
 
 # σ² starts high and falls by steps. From a low one, the null space of A would never fill.
 START_NOISE = 0.3  # of the power of y
 NOISE_STEP = 1.9  # the most that log σ² moves in a layer
 G_STEP = 12  # and log g
+UNFINISHED_STEP = 0.3  # the most that log σ² falls while conjugate gradients cannot keep up
 BOLD_LAYERS = 24
 # Steps shrink whenever σ² turns back, and grow again while it does not, as in Rprop.
 TURNED, WENT_ON = 0.6, 1.2
@@ -160,6 +161,7 @@ def update(
     q, tau_q, d, misfit, typical, stiffness, residual, steps = seen.measured
     held_up = softplus(stiffness.log() - WELL_CONDITIONED) / 2
     noise_step = bounded(misfit.log() + held_up + choice.noise, NOISE_STEP)
+    noise_step = noise_step.where(steps < MOST_STEPS, noise_step.clamp(min=-UNFINISHED_STEP))
     turned = noise_step * state.noise_step < 0
     stride = (TURNED * state.stride).where(turned, WENT_ON * state.stride).clamp(0.1, 1)
     noise_step = stride * noise_step
