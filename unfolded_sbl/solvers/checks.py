@@ -94,12 +94,17 @@ def is_nearest_a_coupled_column(problem: Problem) -> Tensor:
 
 
 def _uses_a_coupled_column(problem: Problem, state: State, asked: Tensor) -> Tensor:
-    """Of the largest entry and the clear ones. Long signals check only a few of those."""
-    sizes, used = power(state.x)[:, 0], clear_entries(state)
+    """Of the largest entry and the clear ones. Long signals check only a few of those.
+
+    A source that many columns share has no clear entry, so the best match to the rest of y counts.
+    """
+    Phi, sizes, used = problem.transform, power(state.x)[:, 0], clear_entries(state)
+    match = power(Phi.adjoint(problem.r - Phi.forward(state.x * used[:, None])))[:, 0]
     count = max(1, TILE_ENTRIES // sizes.shape[1])
     if count < sizes.shape[1]:
         used &= sizes >= sizes.topk(count).values[:, -1:]
-    used = used.scatter(1, sizes.argmax(1, keepdim=True), True) & asked[:, None]
+    leading = torch.stack([sizes.argmax(1), match.argmax(1)], 1)
+    used = used.scatter(1, leading, True) & asked[:, None]
     columns = torch.nonzero(used.any(0))[:, 0]
-    lobes = side_lobes(problem.transform, columns, state.x.dtype)
+    lobes = side_lobes(Phi, columns, state.x.dtype)
     return (used[:, columns] & (lobes > HIGHEST_SIDE_LOBE)).any(-1)
