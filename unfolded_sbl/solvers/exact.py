@@ -52,6 +52,22 @@ def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     return _result(tile, problem, estimate, stage, layers)
 
 
+@fused_formulas()
+def shortlisted(tile: Batch, N: int) -> Result:
+    """The answer on some of N columns, which were picked for fitting y.
+
+    That flatters a dense x, so only supports compete, at the prior odds that they have among all N.
+    """
+    problem = Problem.of(_in_double(tile), normalize=True)
+    state = _hasty_layers(problem)
+    model = Model.of(problem, state.system, torch.finfo(tile.y.dtype).eps, None, among=N)
+    belief = search(model, [state.probability[:, 0] > 0.5])
+    estimate, stage, _ = choice.sparse_answer(model, belief, state)
+    if problem.structure.positive:
+        estimate = estimate._replace(x=estimate.x.relu())
+    return _result(tile, problem, estimate, stage, LAYERS_BEFORE_A_SEARCH)
+
+
 def ridge(tile: Batch) -> Result:
     """The answer if x is not sparse at all. It costs only a few products."""
     problem = Problem.of(_in_double(tile), normalize=True)

@@ -20,6 +20,7 @@ from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordabl
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.solvers import checks, exact, matrix_free, precision
 from unfolded_sbl.solvers.networks import shipped
+from unfolded_sbl.solvers.shortlist import sharpened
 from unfolded_sbl.solvers.snapshots import discounted
 from unfolded_sbl.tensors import ArrayLike
 
@@ -147,16 +148,20 @@ def _too_large(tile: Batch, progress: bool) -> Result:
     """Conjugate gradients stand in for the Cholesky factor."""
     # In a basis the columns' norms differ from band to band, which one τq cannot follow.
     if not tile.operator.has_transform or tile.operator.layout is not None:
-        return matrix_free.solve(tile, progress)
+        return _from_products(tile, progress)
     problem = Problem.of(tile, normalize=True)
     if (coupled := checks.is_nearest_a_coupled_column(problem)).all():
-        return matrix_free.solve(tile, progress)
+        return _from_products(tile, progress)
     _, result, sound = _pass_messages(problem)
     result = problem.in_units(result)
     rows = (~sound | coupled).nonzero()[:, 0]
     if len(rows) == 0:
         return result
-    return overwritten(result, rows, matrix_free.solve(tile.select(rows), progress))
+    return overwritten(result, rows, _from_products(tile.select(rows), progress))
+
+
+def _from_products(tile: Batch, progress: bool) -> Result:
+    return sharpened(tile, matrix_free.solve(tile, progress))
 
 
 def _pass_messages(

@@ -41,13 +41,18 @@ class Model(NamedTuple):
     brightness: Tensor | None = None  # (B, 1, N), if x ≥ 0: the columns' relative norms
 
     @classmethod
-    def of(cls, problem: Problem, system: System, eps: float, most: int | None) -> "Model":
-        """`eps` is that of the user's data, which may be coarser than the problem's."""
+    def of(
+        cls, problem: Problem, system: System, eps: float, most: int | None, among: int = 0
+    ) -> "Model":
+        """`eps` is that of the user's data, which may be coarser than the problem's.
+
+        `among` is the number of columns that the problem's were picked from.
+        """
         M, N = problem.transform.shape
         # Near M entries every support fits, and the evidence could not tell them apart.
         largest = min(N, max(1, M * 9 // 10), most or N)
         # Supports of one size are equally likely, and size k has the weight 1 / (k + 1).
-        k = torch.arange(largest + 1, dtype=torch.float64, device=system.r.device)
+        k, N = torch.arange(largest + 1, dtype=torch.float64, device=system.r.device), among or N
         priors = (k + 1).lgamma() + (N - k + 1).lgamma() - math.lgamma(N + 1) - k.log1p()
         priors = pad(priors, (1, 1), value=-math.inf)
         floor = max(EXACT_FIT, (4 * eps) ** 2) * in_double(problem.y_energy) + in_double(
