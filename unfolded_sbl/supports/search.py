@@ -1,8 +1,6 @@
 """Which supports to try, and for how long: the search goes on only where there is doubt."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -25,9 +23,9 @@ NEAR_THE_FLOOR = 1000  # times that; a larger misfit does not feel it
 FIRST_STARTS = ((0, 1, 2), (0, 1), (0, 1, 3), (0, 2, 3))
 FURTHER_STARTS = ((0,), (), (0, 2), (0, 3), (0, 4), (1,), *FIRST_STARTS, (0,))
 SHORT_WALK = 8  # steps, enough to meet the best support's rivals
-# On a long x the walks keep to a pool: the columns that are the likeliest to take part.
-POOL, LONG_WALK = 192, 80
-POOLS = 3  # one after the other, for as long as each finds a better support
+LONG_WALK = 60  # on a long x, to a distant peak: a pool would lack its columns
+# The near rivals are then met in a pool: the columns that are the likeliest to take part.
+POOL = 192
 POOLED_SUPPORT = 32  # the largest that leaves room in the pool
 
 
@@ -88,22 +86,15 @@ def _search(model: Model, guesses: list[Tensor]) -> Belief:
     _rebuild(walker, rugged, FURTHER_STARTS)
     # The deeper the valleys, the longer it takes to cross them.
     patience = rugged * 2 * walker.affordable_steps() * (depth / VERY_DEEP).clamp(max=1)
-    walker.walk(walker.best, patience.long().maximum(doubt * SHORT_WALK) * ~pooled)
+    patience = patience.long().maximum(doubt * SHORT_WALK)
     unsure = (depth > DEEP) & (survey.log_share < math.log(SURE))
-    patience = torch.where(unsure, LONG_WALK, SHORT_WALK)
-    in_a_pool = partial(_search_pools, model, walker.best, patience, POOLS)
-    return _either(pooled, in_a_pool, partial(_belief, walker))
-
-
-def _either(
-    chosen: Tensor, of_rows: Callable[[Tensor], Belief], of_others: Callable[[Tensor], Belief]
-) -> Belief:
-    """`of_others` takes a mask, and its other rows are overwritten."""
-    rows = chosen.nonzero()[:, 0]
-    if len(rows) == len(chosen):
-        return of_rows(rows)
-    belief = of_others(~chosen)
-    return _put(belief, rows, of_rows(rows)) if len(rows) else belief
+    walker.walk(walker.best, (unsure * LONG_WALK).where(pooled, patience))
+    if pooled.all():
+        return _search_a_pool(model, walker.best)
+    belief, rows = _belief(walker, ~pooled), pooled.nonzero()[:, 0]
+    if len(rows) == 0:
+        return belief
+    return _put(belief, rows, _search_a_pool(model.select(rows), walker.best[rows]))
 
 
 def _put(old: Any, rows: Tensor, new: Any) -> Any:
@@ -112,15 +103,14 @@ def _put(old: Any, rows: Tensor, new: Any) -> Any:
     return type(old)(*(_put(ours, rows, theirs) for ours, theirs in zip(old, new)))
 
 
-def _search_pools(model: Model, peak: Tensor, patience: Tensor, pools: int, rows: Tensor) -> Belief:
-    """For those `rows`, among the columns that suit their best support so far."""
-    model, peak, patience = model.select(rows), peak[rows], patience[rows]
+def _search_a_pool(model: Model, peak: Tensor) -> Belief:
+    """Among the columns that suit each sample's best support so far."""
     whole = Walker(model)
     taken, (promise, unseen) = whole.mask_of(peak), whole.promise(peak)
     pool = promise.masked_fill(taken, math.inf).topk(POOL).indices
-    walker = Walker(model.narrowed(pool))
-    walker.walk(walker.support_of(taken.gather(1, pool)), patience)
-    found = pool.gather(1, walker.best.clamp(min=0)).where(walker.best != EMPTY, EMPTY)
+    walker, everyone = Walker(model.narrowed(pool)), taken.new_ones(len(pool))
+    walker.walk(walker.support_of(taken.gather(1, pool)), everyone * SHORT_WALK)
+    best, mean, *rest = _belief(walker, everyone)
 
     def widened(estimate: Estimate) -> Estimate:
         def spread(values: Tensor, elsewhere: Tensor) -> Tensor:
@@ -132,12 +122,7 @@ def _search_pools(model: Model, peak: Tensor, patience: Tensor, pools: int, rows
             probability=spread(estimate.probability, torch.zeros_like(unseen)),
         )
 
-    def in_this_pool(wanted: Tensor) -> Belief:
-        best, mean, *rest = _belief(walker, wanted)
-        return Belief(widened(best), widened(mean), *rest)
-
-    moved = (whole.mask_of(found) != taken).any(-1) & (pools > 1)
-    return _either(moved, partial(_search_pools, model, found, patience, pools - 1), in_this_pool)
+    return Belief(widened(best), widened(mean), *rest)
 
 
 def _rebuild(walker: Walker, doubt: Tensor, choices: tuple[tuple[int, ...], ...]) -> None:
