@@ -95,5 +95,5 @@ def test_every_close_rival_of_a_source_gets_its_share_on_a_long_x():
     # With one of the forty beside the three clear ones, the odds are the likelihood ratios.
     misfits = [np.linalg.lstsq(A[:, [n, 500, 600, 700]], y)[1][0] for n in range(40)]
     odds = (np.min(misfits) / np.array(misfits)) ** 100
-    spare = 0.007  # any of them may also be there as a fifth
-    np.testing.assert_allclose(result.probability[:40], odds / odds.sum(), rtol=0.1, atol=spare)
+    extra = result.probability[:40] - odds / odds.sum()  # any of them may also be there as a fifth
+    assert extra.min() > -0.001 and extra.max() < 0.02

@@ -11,7 +11,7 @@ from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.solvers.ridge import least_squares
-from unfolded_sbl.supports.evidence import EMPTY, Model, best_pair, change_by_swaps, fit, moves
+from unfolded_sbl.supports.evidence import EMPTY, Model, best_pair, change_by_moves, fit, moves
 from unfolded_sbl.supports.search import search
 from unfolded_sbl.supports.walks import Walker
 
@@ -82,9 +82,9 @@ def test_the_odds_of_every_move(is_complex, L, known):
             )
 
 
-def test_the_change_by_swaps_is_that_of_fitting_each_again(is_complex, L, known):
+def test_the_change_by_moves_is_that_of_fitting_each_again(is_complex, L, known):
     A, y, _, _, model = small(is_complex, L, known)
-    support, chances = [1, 4, 6], np.random.default_rng(0).random((3, N))
+    support, chances = [1, 4, 6], np.random.default_rng(0).random((4, N + 1))
     chances[:, support] = 0
     fitted = fit(model, torch.tensor([support]))
 
@@ -97,7 +97,7 @@ def test_the_change_by_swaps_is_that_of_fitting_each_again(is_complex, L, known)
         chance * (x([*support[:place], column, *support[place + 1 :]]) - x(support))
         for (place, column), chance in np.ndenumerate(chances)
     )
-    change = change_by_swaps(fitted, moves(model, fitted), torch.tensor(chances)[None])
+    change = change_by_moves(fitted, moves(model, fitted), torch.tensor(chances)[None])
     np.testing.assert_allclose(change[0], expected)
 
 

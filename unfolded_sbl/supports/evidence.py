@@ -275,12 +275,15 @@ def best_pair(model: Model, fit: Fit, leaders: int) -> Tensor:
     return torch.stack([first[:, 0], second], -1)[torch.arange(len(gain)), gain.argmax(1)]
 
 
-def change_by_swaps(fit: Fit, moves: Moves, chances: Tensor) -> Tensor:
-    """The change in x `(B, L, N)` by each swap, summed with the weights `chances (B, k, N)`."""
+def change_by_moves(fit: Fit, moves: Moves, chances: Tensor) -> Tensor:
+    """The change in x `(B, L, N)` by each move, summed with weights laid out like the odds."""
     # The entering column gets (spread · match + x · regression) / det, and the others make room.
-    weights, weighted = _over_det(chances.double(), fit.spread.mT, *moves[2:4])
-    entering = (fit.spread @ weights) * moves.match + fit.x @ weighted
-    leaving = (moves.remainder @ weights.mT) * fit.x - moves.match @ weighted.mH
+    chances = chances.double()
+    swaps, additions, drops = chances[:, :-1, :-1], chances[:, -1:, :-1], chances[:, :-1, -1:].mT
+    weights, weighted = _over_det(swaps, fit.spread.mT, *moves[2:4])
+    entering = (fit.spread @ weights + additions / moves.remainder) * moves.match + fit.x @ weighted
+    leaves = moves.remainder @ weights.mT + drops / fit.spread.clamp(min=1e-300)
+    leaving = leaves * fit.x - moves.match @ weighted.mH
     staying = entering @ moves.regression.mH + leaving @ fit.root @ fit.root.mH
     return entering.scatter_add_(-1, fit.support.clamp(min=0)[:, None].expand_as(staying), -staying)
 

@@ -19,7 +19,7 @@ from unfolded_sbl.supports.evidence import (
     Model,
     Moves,
     best_pair,
-    change_by_swaps,
+    change_by_moves,
     fit,
     moves,
 )
@@ -156,13 +156,14 @@ class Walker:
                 stay = 1 / by_place.sum(-1).double().clamp(min=math.exp(NEVER))
                 visits.append(Visit.of(rows, model, fitted, stay.log()))
 
-                # Each place's choice of column, given the others, is known in full. That takes
-                # most of the chain's own noise out of the averages (Rao and Blackwell).
-                swaps = odds[:, :-1, :-1]
-                own = ((fitted.support != EMPTY) / (1 + swaps.sum(-1)))[:, None]
-                choices = (own @ swaps).scatter_add_(-1, fitted.support.clamp(min=0)[:, None], own)
+                # Each place's choice of a column or of none, given the others, is known in full.
+                # That takes most of the chain's own noise out of the averages (Rao and Blackwell).
+                own = 1 / (1 + odds.sum(-1, keepdim=True))
+                chances, kept = odds * own, own.mT[..., :-1] * (fitted.support != EMPTY)[:, None]
+                choices = chances[..., :-1].sum(1, keepdim=True)
+                choices.scatter_add_(-1, fitted.support.clamp(min=0)[:, None], kept)
                 chance[rows] += stay[:, None, None] * choices
-                shift[rows] += stay[:, None, None] * change_by_swaps(fitted, near, own.mT * swaps)
+                shift[rows] += stay[:, None, None] * change_by_moves(fitted, near, chances)
 
                 place = _draw(by_place, for_place)
                 row = rates[torch.arange(len(rows)), place].gather(1, order[rows])
