@@ -11,7 +11,7 @@ import unfolded_sbl as usbl
 from tests.problems import EVERYTHING, nmse_db, perturbed, relative_error
 from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.gate.structure import Structure
-from unfolded_sbl.operators import Function, PartialFourier, Wavelet
+from unfolded_sbl.operators import Convolution, Function, PartialFourier, Wavelet
 from unfolded_sbl.operators.function import from_linear_operator
 from unfolded_sbl.posteriors import cg, products
 from unfolded_sbl.priors import local
@@ -313,3 +313,18 @@ def test_spikes_behind_missing_traces_go_straight_to_conjugate_gradients(count, 
     monkeypatch.setattr(usbl.UnfoldedSBL, "settled_state", None)
     on_the_support = 10 * np.log10(2 * 0.02**2 * count / len(y))
     assert nmse_db(usbl.recover(A, y).x, x) < on_the_support + 4
+
+
+@pytest.mark.filterwarnings("ignore:.*doubtful")
+@pytest.mark.parametrize(("L", "positive"), [(1, False), (1, True), (3, False), (3, True)])
+def test_a_few_spikes_under_a_large_blur_are_told_apart(L, positive):
+    rng, n = np.random.default_rng(0), 4096
+    blur = Convolution(np.exp(-(np.fft.fftfreq(n, 1 / n) ** 2) / 8))
+    x, support = np.zeros((L, n)), [100, 104, 2000, 3000]
+    x[:, support] = 1 + rng.random((L, 4))
+    y = blur(x).numpy() + 1e-3 * rng.normal(size=(L, n))
+    result = usbl.recover(blur, y, joint=True, positive=positive)
+    assert sorted(np.argsort(result.x[0])[-4:]) == support
+    if L == 1 or not positive:  # which the search does not take
+        assert result.probability[0].sum() == pytest.approx(4, abs=0.5)
+        assert np.sum((result.x - x) ** 2) < 10 * result.variance.sum()

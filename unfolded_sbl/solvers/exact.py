@@ -40,7 +40,7 @@ def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     """The answer in the user's units. `guess (B, N)` marks entries that another solver found."""
     problem, snapshots = _condensed(Problem.of(_in_double(tile), normalize=True))
     structure = problem.structure
-    if is_searchable(problem):
+    if is_searchable(problem.structure, problem.snapshots):
         layers = LAYERS_BEFORE_A_SEARCH
         estimate, stage = _searched(tile, problem, guess, max_sources)
     else:

@@ -17,6 +17,7 @@ from unfolded_sbl.operators.matrix_free import BLOCK_ENTRIES, is_small
 from unfolded_sbl.result import PER_ENTRY, Result
 from unfolded_sbl.solvers import exact
 from unfolded_sbl.solvers.checks import HIGHEST_SIDE_LOBE
+from unfolded_sbl.supports.search import is_searchable
 from unfolded_sbl.tensors import safe_norm
 
 LEFT_OUT = 1e-3  # of the energy of x, beyond the entries that count
@@ -27,7 +28,10 @@ MOST_LISTED = 200  # the search then takes about as long as conjugate gradients 
 
 def sharpened(tile: Batch, result: Result) -> Result:
     """`result`, with each answer of few entries on coupled columns solved again."""
-    if tile.structure.tells_entries_apart or matrix_count(tile.operator) is not None:
+    if (
+        not is_searchable(tile.structure, tile.y.shape[1])
+        or matrix_count(tile.operator) is not None
+    ):
         return result
     M, N = tile.operator.shape
     for row in result.x.flatten(1).any(1).nonzero():
@@ -44,8 +48,8 @@ def sharpened(tile: Batch, result: Result) -> Result:
         if _leaves_no_column(part, torch.zeros_like(x).index_copy(-1, listed, again.x)):
             # Any doubt remains, since the list may lack a column.
             fields = again.everything() | {"status": result.status[row]}
-            for name in PER_ENTRY:
-                others = getattr(result, name)[row] * (name != "x")
+            for name in PER_ENTRY:  # the others keep their variance, which covers a faint tail
+                others = getattr(result, name)[row] * (name not in ("x", "probability"))
                 fields[name] = others.index_copy(-1, listed, fields[name])
             result = overwritten(result, row, Result.of(**fields))
     return result

@@ -19,7 +19,7 @@ def inclusion(state: ExactState, result: Result) -> Tensor:
     # Where x is not sparse, no support is true.
     sparse = guess.sum(-1) <= min(problem.transform.shape) // 2
     rows = (sparse & (result.status != Status.DIVERGED).flatten()).nonzero()[:, 0]
-    if not (len(rows) and is_searchable(problem)):
+    if not (len(rows) and is_searchable(problem.structure, problem.snapshots)):
         return probability
     model = Model.of(problem, state.system, torch.finfo(probability.dtype).eps, None)
     device = model.floor.device  # the CPU, if the user's has no float64

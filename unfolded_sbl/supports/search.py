@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.fast import fused_formulas
-from unfolded_sbl.iteration.problem import Problem, energy, power
+from unfolded_sbl.gate.structure import Structure
+from unfolded_sbl.iteration.problem import energy, power
 from unfolded_sbl.supports.averages import Estimate, average, distinct
 from unfolded_sbl.supports.evidence import EMPTY, Model
 from unfolded_sbl.supports.walks import Walker
@@ -39,10 +40,9 @@ class Belief(NamedTuple):
     log_evidence: Tensor  # (B,), of all supports together
 
 
-def is_searchable(problem: Problem) -> bool:
+def is_searchable(structure: Structure, snapshots: int) -> bool:
     """The search knows neither groups, neighbours nor the signs of joint samples."""
-    structure = problem.structure
-    return not (structure.tells_entries_apart or (structure.positive and problem.snapshots > 1))
+    return not (structure.tells_entries_apart or (structure.positive and snapshots > 1))
 
 
 def is_long(N: int) -> bool:
