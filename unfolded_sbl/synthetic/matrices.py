@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -28,9 +29,14 @@ def _ill_conditioned(normal: Normal, M: int, N: int, kappa: float) -> Tensor:
 
 @lru_cache(maxsize=2)
 def _correlation_root(size: int, c: float) -> Tensor:
-    index = torch.arange(size, dtype=torch.float64)
-    values, vectors = torch.linalg.eigh(c ** (index[:, None] - index).abs())
-    return (vectors * values.clamp(min=0).sqrt()) @ vectors.T
+    """Of the matrix c^|i − j|, whose inverse is tridiagonal, and so far quicker to factorise."""
+    diagonal = np.full(size, 1 + c * c)
+    diagonal[[0, -1]] = 1
+    inverses, vectors = scipy.linalg.eigh_tridiagonal(diagonal, np.full(size - 1, -c))
+    others = (1 - c * c) / inverses[1:]
+    values = np.append(size - others.sum(), others)  # by the trace, which also holds at c = 1
+    half = torch.from_numpy(vectors * values**0.25)
+    return half @ half.T
 
 
 def _correlated(normal: Normal, M: int, N: int, c: float) -> Tensor:

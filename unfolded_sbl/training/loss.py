@@ -11,6 +11,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 from unfolded_sbl.evaluation.scenario import Trial
 from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.priors.mackay import ExactState
+from unfolded_sbl.tensors import abs2
 
 FLOOR = 1e-10  # of the NMSE: nothing is gained below −100 dB
 FULL_WEIGHT_FROM = 8  # the first layer from which a good estimate is asked in full
@@ -56,7 +57,7 @@ def signal_losses(
         return OFF_GRID_WEIGHT * weights @ (errors + FLOOR).log()
     x = trial.x / problem.units
     total = energy(x).flatten()
-    errors = torch.stack([energy(state.x - x).flatten() for state in states])
+    errors = abs2(torch.stack([state.x for state in states]) - x).sum(-1).mean(-1)
     losses = (errors / total + FLOOR).log()
     if not calibrate:
         return weights @ losses
