@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.linalg
 import torch
+from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
 from unfolded_sbl.synthetic import coherent
@@ -32,7 +32,8 @@ def _correlation_root(size: int, c: float) -> Tensor:
     """Of the matrix c^|i − j|, whose inverse is tridiagonal, and so far quicker to factorise."""
     diagonal = np.full(size, 1 + c * c)
     diagonal[[0, -1]] = 1
-    inverses, vectors = scipy.linalg.eigh_tridiagonal(diagonal, np.full(size - 1, -c))
+    # This driver starts no BLAS threads, which would go on spinning beside torch's.
+    inverses, vectors = eigh_tridiagonal(diagonal, np.full(size - 1, -c), lapack_driver="stemr")
     others = (1 - c * c) / inverses[1:]
     values = np.append(size - others.sum(), others)  # by the trace, which also holds at c = 1
     half = torch.from_numpy(vectors * values**0.25)
