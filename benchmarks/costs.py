@@ -22,6 +22,7 @@ from timing import seconds
 
 import unfolded_sbl as usbl
 from unfolded_sbl.corrections.local import LocalPrior
+from unfolded_sbl.fast import fused_formulas
 from unfolded_sbl.fast.kernels import Variant, compiled
 from unfolded_sbl.operators import Dense, PartialFourier, Wavelet
 from unfolded_sbl.synthetic import Samples
@@ -84,7 +85,8 @@ def conjugate_gradients(samples: Samples) -> Iterator[str]:
         "whole": lambda: net(y[:128]),
         "prior": lambda: [LocalPrior.forward(*arguments) for arguments in recorded],
     }
-    whole, prior = seconds(calls, rounds=5).values()
+    with fused_formulas():
+        whole, prior = seconds(calls, rounds=5).values()
     yield f"cg spends {prior / whole:.0%} of its time in the network that runs on every entry"
 
     image = pywt.data.camera()[::2, ::2].astype("float32")

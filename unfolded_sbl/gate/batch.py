@@ -29,6 +29,9 @@ from unfolded_sbl.tensors import (
 
 # Entries of x that are worked on at once. It bounds memory, and keeps the state in cache.
 TILE_ENTRIES = 2**18
+# glibc gives a tile's temporaries back to the system at once, and faulting them in again can take a
+# quarter of the time. After freeing a block this large, it keeps up to twice as much for reuse.
+torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
 Fields = dict[str, Tensor]  # named as in `Result`: (B, L or 1, N) for entries, else (B, 1, 1)
 Solver = Callable[["Batch"], Fields]
