@@ -17,7 +17,7 @@ from unfolded_sbl.supports.walks import Walker
 INFLATION, RUGGED = 2.0, 10.0
 SURE, VERY_SURE = 0.75, 0.9  # the probabilities from which such peaks leave no doubt
 DEEP = 3000  # an entry's power over the noise; below it, short walks cross the valleys
-VERY_DEEP = 10 * DEEP  # from here on a walk gets all the time that it can afford
+VERY_DEEP = 3 * DEEP  # from here on a walk gets all the time that it can afford
 ASSUMED_NOISE = 1e-12  # of y's energy
 NEAR_THE_FLOOR = 1000  # times that; a larger misfit does not feel it
 # The entries that each new start keeps. The surest are seldom wrong.
