@@ -208,6 +208,7 @@ def dense_and_tall(condition, snr_db, count):
 @pytest.mark.parametrize(
     ("condition", "snr_db", "count", "status"),
     [
+        (30, 90, 24, "CONVERGED"),
         (100, 100, 24, "CONVERGED"),
         (150, 50, 24, "CONVERGED"),
         (300, 110, 6, "CONVERGED"),
