@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from unfolded_sbl.fast import operands
 from unfolded_sbl.fast.code import Code, Index, Kernel
@@ -61,7 +62,7 @@ class Plan(NamedTuple):
 
     def run(self, values: list[float]) -> tuple[Tensor, ...]:
         B, k, n = self.shape
-        results = [torch.empty(*form.shape, dtype=kind, device=CPU) for form, kind in self.results]
+        results = [torch.empty(form.shape, dtype=dtype, device=CPU) for form, dtype in self.results]
         packed = self.kernel.layout.pack(k, n, *values, *map(Tensor.data_ptr, results))
         run_pass(self.kernel, packed, B * k, n)
         return tuple(results)
@@ -104,9 +105,8 @@ class _Fused(torch.autograd.Function):
         return plan.run(context.values)
 
     @staticmethod
+    @once_differentiable
     def backward(context: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError("a fused formula has no second derivative")
         plan = context.plan
         backward = _backward(plan.formula, plan.forms, plan.shape)
         values, _held = operands.values_of(given, backward.forms[len(plan.forms) :])

@@ -39,14 +39,11 @@ FAINT_ROW, NOISY_LAYERS = 1e-2, 3
 def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     """The answer in the user's units. `guess (B, N)` marks entries that another solver found."""
     problem, snapshots = _condensed(Problem.of(_in_double(tile), normalize=True))
-    structure = problem.structure
     if is_searchable(problem.structure, problem.snapshots):
         layers = LAYERS_BEFORE_A_SEARCH
         estimate, stage = _searched(tile, problem, guess, max_sources)
     else:
         layers, (estimate, stage) = LAYERS, _unsearched(tile, problem, max_sources)
-    if structure.positive:  # a support's Gaussian mean can dip below zero within its error
-        estimate = estimate._replace(x=estimate.x.relu())
     if snapshots is not None:
         estimate = estimate._replace(x=snapshots @ estimate.x)
     return _result(tile, problem, estimate, stage, layers)
@@ -63,8 +60,6 @@ def shortlisted(tile: Batch, N: int) -> Result:
     model = Model.of(problem, state.system, torch.finfo(tile.y.dtype).eps, None, among=N)
     belief = search(model, [state.probability[:, 0] > 0.5])
     estimate, stage, _ = choice.sparse_answer(model, belief, state)
-    if problem.structure.positive:
-        estimate = estimate._replace(x=estimate.x.relu())
     return _result(tile, problem, estimate, stage, LAYERS_BEFORE_A_SEARCH)
 
 
@@ -148,6 +143,8 @@ def _are_cut_short(state: ExactState) -> Tensor:
 def _result(
     tile: Batch, problem: Problem, estimate: Estimate, stage: Tensor, layers: int
 ) -> Result:
+    if problem.structure.positive:  # a support's Gaussian mean can dip below zero within its error
+        estimate = estimate._replace(x=estimate.x.relu())
     stage = stage[:, None, None]
     result = Result.of(
         x=estimate.x,

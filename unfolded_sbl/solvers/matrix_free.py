@@ -146,11 +146,12 @@ def _may_hide_in_noise(problem: Problem, state: LocalState) -> Tensor:
     """
     A, unused = cast(Products, problem.transform), _unused(state)
     gain = (state.tau_q * A.energies / state.noise).log().mean(-1, keepdim=True)
-    can_hide = (gain > WELL_CONDITIONED - 1) | (unused < 0.5)
     # A σ² that is held up explains a misfit, unless it is held up by the last few entries.
-    matters = (state.stiffness < math.exp(WELL_CONDITIONED / 2)) | (unused < 0.5)
-    matters &= problem.y_energy > 0
-    rows = (can_hide & matters & (A.shape[0] - A.shape[1] >= SPARE_ROWS)).nonzero()[:, 0]
+    matters = state.stiffness < math.exp(WELL_CONDITIONED / 2)
+    can_hide = ((gain > WELL_CONDITIONED - 1) & matters) | (unused < 0.5)
+    rows = (can_hide & (problem.y_energy > 0) & (A.shape[0] - A.shape[1] >= SPARE_ROWS)).nonzero()[
+        :, 0
+    ]
     if len(rows) == 0:
         return rows
     (M, N), part, x = A.shape, keep(problem, rows), state.x[rows]

@@ -52,7 +52,8 @@ class Model(NamedTuple):
         # Near M entries every support fits, and the evidence could not tell them apart.
         largest = min(N, max(1, M * 9 // 10), most or N)
         # Supports of one size are equally likely, and size k has the weight 1 / (k + 1).
-        k, N = torch.arange(largest + 1, dtype=torch.float64, device=system.r.device), among or N
+        N = among or N
+        k = torch.arange(largest + 1, dtype=torch.float64, device=system.r.device)
         priors = (k + 1).lgamma() + (N - k + 1).lgamma() - math.lgamma(N + 1) - k.log1p()
         priors = pad(priors, (1, 1), value=-math.inf)
         floor = max(EXACT_FIT, (4 * eps) ** 2) * in_double(problem.y_energy) + in_double(
