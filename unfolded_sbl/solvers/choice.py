@@ -50,7 +50,7 @@ def sparse_answer(
     single = belief.confidence > torch.where(between & (depth < FULLY), BEYOND_DOUBT, STANDS_OUT)
     answer = belief.best.where(single, mean)
     if (blended := between & ~single & (not state.problem.structure.positive)).any():
-        answer = blend(state, mean, blended).where(blended, answer)
+        answer = blend(model, state, mean, blended).where(blended, answer)
     # Layers that explain y far better have found faint entries, which can put a support's large
     # ones on the wrong columns. Their fit is flattered by its many variances, so the odds are even.
     # Short of that, a support in doubt may stand in for a tail of small entries.

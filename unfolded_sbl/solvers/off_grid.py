@@ -1,5 +1,6 @@
 """The answer where sources lie between the columns, so that no support is true."""
 
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from unfolded_sbl.posteriors.cholesky import chunks, posterior
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors.mackay import TINY, ExactState
 from unfolded_sbl.supports.averages import Estimate
+from unfolded_sbl.supports.evidence import Model
 from unfolded_sbl.tensors import abs2
 
 FAINT = 0.3  # of the noise variance: an entry with less prior variance would only fit noise
@@ -20,37 +22,39 @@ PASSES = 5
 
 class Fit(NamedTuple):
     x: Tensor  # (B, L, N)
-    cost: Tensor  # −log p(y) for each complex snapshot, but for a constant
+    misfit: Tensor  # ‖y − Ax‖² + σ²·Σ|x|²/g
+    log_det: Tensor
     degrees: Tensor  # Σd
 
 
-def blend(state: ExactState, mean: Estimate, wanted: Tensor) -> Estimate:
+def blend(model: Model, state: ExactState, mean: Estimate, wanted: Tensor) -> Estimate:
     """x by one more posterior step, under a prior halfway between the search and the layers.
 
     The sampler knows which columns take turns, the layers know the faint ones, and the Gaussian
     posterior removes the sampler's noise. Both look for few entries, so they also break a
-    continuum of sources into peaks, and both take the snapshots for independent. So a smooth
-    profile and correlated snapshots have a say too, each by its evidence.
+    continuum of sources into peaks, and both take the snapshots for independent. So smooth
+    profiles and correlated snapshots have a say too, each by its evidence.
     """
     system, noise, L = state.system, mean.noise_variance, state.problem.snapshots
     # A mean of the variances would keep half of each peak that only one of the two has.
     searched, layered = ((power(each.x) + each.variance).sqrt() for each in (mean, state))
     g = ((searched + layered) / 2).square()
-    sharp = smooth = g * (g > FAINT * noise) * wanted[:, None, None]
-    for _ in range(PASSES):
-        smooth = _spread_over_lobes(system, smooth)
+    sharp = g * (g > FAINT * noise) * wanted[:, None, None]
+    smooth = _spread(system, sharp)
+    # The square of a profile that is spread twice has the same width, and no faint clusters.
+    main = _spread(system, smooth).square()
+    main = main * (sharp.sum(-1, keepdim=True) / (main.sum(-1, keepdim=True) + TINY))
 
     # As in Akaike's criterion, a model pays for what was fitted to y: the snapshots' covariance,
     # and the sharp profile's peaks, whose gain by chance grows with the root of L.
-    models = {_fit: 0.0} | ({_fit_correlated: L**2 / 2} if 1 < L == system.r.shape[1] else {})
-    xs, costs = [], []
-    for fit, fitted_numbers in models.items():
-        peaks, continuum = fit(system, sharp, noise), fit(system, smooth, noise)
-        xs += [peaks.x, continuum.x]
-        costs += [L * peaks.cost + L**0.5 * peaks.degrees + fitted_numbers]
-        costs += [L * continuum.cost + fitted_numbers]
-    weights = (torch.stack(costs) * (-1 if mean.x.is_complex() else -0.5)).softmax(0)
-    x = (weights * torch.stack(xs)).sum(0)
+    fits = {_fit: 0.0} | ({_fit_correlated: L / 2} if 1 < L == system.r.shape[1] else {})
+    xs, evidences = [], []
+    for (fit, price), profile in product(fits.items(), (sharp, smooth, main)):
+        x, misfit, log_det, degrees = fit(system, profile, noise)
+        price = price + (profile is sharp) * degrees / L**0.5
+        xs.append(x)
+        evidences.append(model.log_likelihood(misfit + model.floor, log_det + price))
+    x = (torch.stack(evidences).softmax(0) * torch.stack(xs)).sum(0)
     return mean._replace(x=x, variance=mean.variance + power(x - mean.x))
 
 
@@ -61,7 +65,7 @@ def _fit(system: System, g: Tensor, noise: Tensor) -> Fit:
     x = fitted.mean.new_zeros(*fitted.mean.shape[:2], g.shape[-1])
     x.scatter_(-1, entries.expand_as(fitted.mean), fitted.mean)
     prior_misfit = (power(fitted.mean) / (live + (live == 0))).sum(-1, keepdim=True)
-    return Fit(x, fitted.log_det + fitted.misfit / noise + prior_misfit, fitted.d.sum(-1, True))
+    return Fit(x, fitted.misfit + noise * prior_misfit, fitted.log_det, fitted.d.sum(-1, True))
 
 
 def _fit_correlated(system: System, g: Tensor, noise: Tensor) -> Fit:
@@ -76,6 +80,12 @@ def _fit_correlated(system: System, g: Tensor, noise: Tensor) -> Fit:
     powers = (sizes / (sizes.mean(-1, keepdim=True) + TINY)).reshape(-1, 1, 1)
     x, *sums = (f.reshape(B, L, -1) for f in _fit(apart, powers * g[owners], noise[owners]))
     return Fit(U @ x, *(each.mean(1, keepdim=True) for each in sums))
+
+
+def _spread(system: System, g: Tensor) -> Tensor:
+    for _ in range(PASSES):
+        g = _spread_over_lobes(system, g)
+    return g
 
 
 def _spread_over_lobes(system: System, g: Tensor) -> Tensor:
