@@ -28,7 +28,7 @@ from unfolded_sbl.pretrained import FOLDER, NEIGHBOURS, require_depth, set_depth
 from unfolded_sbl.priors.mackay import NEGLIGIBLE, ExactState
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.supports.inclusion import inclusion
-from unfolded_sbl.tensors import ArrayLike, is_concrete, keeping_field, precision_of
+from unfolded_sbl.tensors import ArrayLike, is_concrete, is_plain, keeping_field, precision_of
 from unfolded_sbl.weights import Weights
 
 PRETRAINED = FOLDER / POSTERIORS["utamp"].PRETRAINED  # as in release 0.1
@@ -208,7 +208,7 @@ class UnfoldedSBL(nn.Module):
             return rank_one_answer(problem.start(), problem)
         if problem.is_plain and fast.can_run(self.layers, problem):
             return fast.run(self.layers, problem, first_epsilon(self.epsilon))
-        fuse = self.posterior != "utamp" and fast.is_plain(problem.r)
+        fuse = self.posterior != "utamp" and is_plain(problem.r)
         with fast.fused_formulas() if fuse else nullcontext():
             for state in self.states(problem):  # noqa: B007
                 pass

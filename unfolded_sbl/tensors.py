@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 # A tensor, a NumPy array, a data frame, a SciPy sparse matrix or nested lists.
 ArrayLike = Any
@@ -128,6 +129,13 @@ def is_concrete(values: Tensor) -> bool:
         or torch._C._are_functorch_transforms_active()
         or values.is_meta
     )
+
+
+def is_plain(values: Tensor) -> bool:
+    """Whether they are on a CPU, and nothing follows them: no gradient, tracer or subclass."""
+    if torch.is_grad_enabled() or type(values) is not Tensor or not is_concrete(values):
+        return False
+    return values.is_cpu and values.numel() > 0 and forward_ad.unpack_dual(values).tangent is None
 
 
 def abs2(values: Tensor) -> Tensor:

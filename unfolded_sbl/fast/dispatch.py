@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior
 from unfolded_sbl.fast.code import compiler
@@ -15,16 +14,9 @@ from unfolded_sbl.fast.runner import Runner
 from unfolded_sbl.iteration.problem import Problem, State
 from unfolded_sbl.iteration.settling import StopRule
 from unfolded_sbl.layer import UTAMPSBLLayer
-from unfolded_sbl.tensors import is_concrete
+from unfolded_sbl.tensors import is_plain
 
 KNOWN = {Damping, EpsilonOffset, Gains, Prior, type(None)}  # to the kernels
-
-
-def is_plain(r: Tensor) -> bool:
-    """Whether nothing follows the operations on `r`: no gradient, no tracer and no subclass."""
-    if torch.is_grad_enabled() or not is_concrete(r) or type(r) is not Tensor or not r.is_cpu:
-        return False
-    return r.numel() > 0 and forward_ad.unpack_dual(r).tangent is None
 
 
 def can_run(layers: Iterable[Any], problem: Problem) -> bool:

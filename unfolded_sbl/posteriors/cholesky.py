@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from unfolded_sbl.iteration.elementwise import row_energy
 from unfolded_sbl.iteration.problem import energy
 from unfolded_sbl.posteriors.system import System
-from unfolded_sbl.tensors import abs2, in_double, is_concrete
+from unfolded_sbl.tensors import abs2, in_double, is_concrete, is_plain
 
 # The first layers of one sample take min(M, N)²·max(M, N) operations, and a few copies of A.
 MAX_WORK = 1e10
@@ -24,7 +24,8 @@ MAX_ENTRIES = 5e7
 # σ² is kept above this share of Σg, so that C stays positive definite in spite of rounding.
 LOADING = 4e-15
 INVERTED_FROM = 3  # entries for each row: from there, a product with the inverse beats solving
-CACHED_ENTRIES = 2**18  # of the columns that are gathered at once
+BLOCK = 48  # rows of a covariance that one product forms
+CACHED_ENTRIES = 2**18  # of the columns that each thread gathers at once
 
 
 class Posterior(NamedTuple):
@@ -87,8 +88,7 @@ def outsiders(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> tupl
     g, noise = _loaded(system, g, noise)
     deviation = g.sqrt().mT
     X, cross = system.columns(entries[:, 0]) * deviation, system.gram(entries[:, 0])
-    identity = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
-    root = solve_triangular(cholesky_ex(X @ X.mH + noise * identity).L, identity, upper=False)
+    root = _inverse(_factor(X.mH, noise))
     residual = system.r - system.r @ X.mH @ root.mH @ root @ X
     remainder = system.energies - column_energy((root * deviation.mT) @ cross)
     return in_double(system.correlate(residual) / noise), in_double(
@@ -117,29 +117,46 @@ def _solve(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> Posteri
     deviation = (g + (g == 0)).sqrt() * (g != 0)
     X, r = system.columns(entries[:, 0]) * deviation.mT, system.r
     n, K = X.shape[-2:]
-    identity = torch.eye(min(n, K), dtype=X.dtype, device=X.device)
     if n > K:
-        factor = cholesky_ex(X.mH @ X + noise * identity).L
+        factor = _factor(X, noise)
         if n > INVERTED_FROM * K:
-            whitener = solve_triangular(factor, identity, upper=False).mH
+            whitener = _inverse(factor).mH
             whitened, white = X @ whitener, r @ whitener
         else:
             whitened, white = (solve_triangular(factor, v.mH, upper=False).mH for v in (X, r))
-        mean, d = (whitened @ white.mH).mH, row_energy(whitened).mT
+        mean, d = white @ whitened.mH, row_energy(whitened).mT
         undetermined = 1 - d
     else:  # fewer entries than rows: the smaller system gives the same
-        gram = X @ X.mH
-        factor = cholesky_ex(gram + noise * identity).L
-        root = solve_triangular(factor, identity, upper=False)
+        factor = _factor(X.mH, noise)
+        root = _inverse(factor)
         mean, undetermined = r @ X.mH @ root.mH @ root, noise * row_energy(root.mT).mT
         # A small d would be lost in 1 − undetermined. These terms are all as small as it is.
         pivots = abs2(factor.diagonal(0, 1, 2))[..., None]
-        own = gram.diagonal(0, 1, 2).real[..., None] - row_energy(factor.tril(-1))
+        own = row_energy(X) - row_energy(factor.tril(-1))
         small_d = (own / pivots - noise * row_energy(root.mT.triu(1))).mT
         d = small_d.where(undetermined > 0.5, 1 - undetermined)
     log_det = (abs2(factor.detach().diagonal(0, 1, 2)[:, None]) / noise).log().sum(-1, keepdim=True)
     misfit = energy(r - mean @ X) + system.outside
     return Posterior(*map(in_double, (deviation * mean, d, undetermined, misfit, log_det)))
+
+
+def _factor(X: Tensor, noise: Tensor) -> Tensor:
+    """The lower Cholesky factor of XᴴX + σ²I."""
+    K = X.shape[-1]
+    if K > BLOCK and is_plain(X):  # only the lower half is read, though gradients need both
+        C = X.new_empty(len(X), K, K)
+        for start in range(0, K, BLOCK):
+            stop = start + BLOCK
+            C[:, start:stop, :stop] = X[..., start:stop].mH @ X[..., :stop]
+        C.diagonal(0, 1, 2).add_(noise[:, 0])
+    else:
+        C = X.mH @ X + noise * torch.eye(K, dtype=X.dtype, device=X.device)
+    return cholesky_ex(C.mT, upper=True).L.mT  # in LAPACK's order, which saves two transposes
+
+
+def _inverse(factor: Tensor) -> Tensor:
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return solve_triangular(factor, identity, upper=False)
 
 
 def chunks(counts: Tensor, length: int) -> Iterator[tuple[Tensor, int]]:
@@ -148,7 +165,7 @@ def chunks(counts: Tensor, length: int) -> Iterator[tuple[Tensor, int]]:
     counts, order = counts[counts > 0], order[counts > 0]
     while len(order):
         n = int(counts[0])
-        size = max(CACHED_ENTRIES // (n * length), 1)
+        size = max(CACHED_ENTRIES // (n * length), 1) * torch.get_num_threads()
         # Padding a sample to twice its entries costs more than another call, unless all are small.
         size = min(size, max(int((2 * counts > n).sum()), size // 16, 1))
         yield order[:size], n

@@ -19,7 +19,8 @@ from unfolded_sbl.operators import (
     Transform,
 )
 from unfolded_sbl.operators.matrix_free import Map, MatrixFree, linear, probes
-from unfolded_sbl.tensors import abs2, dtype_of, is_concrete, precision_of, safe_norm
+from unfolded_sbl.operators.packed import Packed
+from unfolded_sbl.tensors import abs2, dtype_of, is_concrete, is_plain, precision_of, safe_norm
 
 PROBES = 8  # products that estimate the columns' energies, to 35 or 50 % each before pooling
 MOST_PROBES = 128  # where neighbours differ, so that pooling does not help
@@ -49,6 +50,9 @@ class Products(Transform):
         self.layout = layout or _own_grid(operator)
         parts = (part for part in operator.modules() if isinstance(part, Operator))
         self._is_learned = any(part.values.requires_grad for part in parts)
+        self._packed: tuple[Packed, Packed] | None = None
+        if type(operator) is Dense and operator.values.ndim == 2 and is_plain(operator.values):
+            self._packed = Packed(operator.matrix().T), Packed(operator.matrix().conj())
         self._loud: Tensor | None = None  # that direction u; y becomes y − u·uᴴy
         self.twin_x, self.twin_noise = (probes(1, n, dtype, device, s) for n, s in ((N, 1), (M, 2)))
         # What is only estimated needs no more digits than A has.
@@ -76,14 +80,10 @@ class Products(Transform):
         return y, torch.zeros_like(y.real[..., :1])
 
     def forward(self, x: Tensor) -> Tensor:
-        A, scaled = self.operator, x * self._gain
-        y = linear(A, A.adjoint, scaled) if self._adjoint_is_gradient(scaled) else A(scaled)
-        return self.quieter(y).to(x.dtype)
+        return self.quieter(self._times(0, x * self._gain)).to(x.dtype)
 
     def adjoint(self, s: Tensor) -> Tensor:
-        A, y = self.operator, self.quieter(s)
-        x = linear(A.adjoint, A, y) if self._adjoint_is_gradient(y) else A.adjoint(y)
-        return (x * self._gain).to(s.dtype)
+        return (self._times(1, self.quieter(s)) * self._gain).to(s.dtype)
 
     def pooled_ratio(self, above: Tensor, below: Tensor, draws: int = 1) -> Tensor:
         """The ratio of two means of squared probes, taken as locally as their noise allows."""
@@ -149,9 +149,15 @@ class Products(Transform):
         u = self._loud
         return y if u is None else y - u * (u.conj() * y).sum(-1, keepdim=True)
 
-    def _adjoint_is_gradient(self, given: Tensor) -> bool:
-        """Which is faster than autograd's way back through a transform, and keeps nothing."""
-        return given.requires_grad and not self._is_learned and is_concrete(given)
+    def _times(self, way: int, given: Tensor) -> Tensor:
+        """A, for way 0, or Aᴴ."""
+        maps = self.operator, self.operator.adjoint
+        if self._packed and given.dtype == self.operator.dtype and is_plain(given):
+            return self._packed[way](given)
+        if given.requires_grad and not self._is_learned and is_concrete(given):
+            # The adjoint is faster than autograd's way back through a transform, and keeps nothing.
+            return linear(maps[way], maps[1 - way], given)
+        return maps[way](given)
 
 
 def pose(batch: Batch) -> Problem:
