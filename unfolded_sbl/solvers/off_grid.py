@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.iteration.problem import power
-from unfolded_sbl.posteriors.cholesky import chunks, posterior
+from unfolded_sbl.posteriors.cholesky import CACHED_ENTRIES, posterior
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors.mackay import TINY, ExactState
 from unfolded_sbl.supports.averages import Estimate
@@ -89,10 +89,13 @@ def _spread(system: System, g: Tensor) -> Tensor:
 
 
 def _spread_over_lobes(system: System, g: Tensor) -> Tensor:
-    spread = torch.zeros_like(g)
-    for rows, n in chunks((g > 0).sum((1, 2)), g.shape[-1]):
-        live, entries = g[rows].topk(n)
-        overlap = abs2(system.select(rows).gram(entries[:, 0]))
-        lobes = (overlap - overlap.gather(-1, entries.mT) / 2).relu_()
-        spread[rows] = live / (lobes.sum(-1)[:, None] + TINY) @ lobes
+    if len(system.atoms) == 1:  # its lobes serve all samples
+        system = system.select(system.owners[:1])
+    spread, count = torch.zeros_like(g), len(system.r)
+    live = g.any(0)[0].nonzero()[:, 0]
+    for entries in live.split(max(CACHED_ENTRIES // (count * g.shape[-1]), 1)):
+        places = entries.expand(count, -1)
+        overlap = abs2(system.gram(places))
+        lobes = (overlap - overlap.gather(-1, places[..., None]) / 2).relu_()
+        spread += g[..., entries] / (lobes.sum(-1)[:, None] + TINY) @ lobes.squeeze(0)
     return spread
