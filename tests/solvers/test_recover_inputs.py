@@ -77,10 +77,8 @@ def test_a_sample_does_not_depend_on_its_batch(stage, seed):
     noise = np.random.default_rng(seed).normal(size=len(A))
     alone, among = usbl.recover(A, y[0]), usbl.recover(A, [noise, 1e9 * y[1], y[0], 0 * noise])
     assert alone.stage == among.stage[2]
-    # A search's variance can draw on layers that ran in float32: a limit that the manual states.
-    variance = 1e-4 if stage == Stage.SUPPORT_SEARCH else 1e-5
-    for field, bound in {"x": 1e-5, "variance": variance, "noise_variance": 1e-5}.items():
-        assert relative_error(getattr(among, field)[2], getattr(alone, field)) < bound
+    for field in ("x", "variance", "noise_variance"):
+        assert relative_error(getattr(among, field)[2], getattr(alone, field)) < 1e-5
 
 
 @both_routes

@@ -144,6 +144,8 @@ def _left_vectors(A: Tensor) -> Tensor:
     M, N = A.shape[-2:]
     if M < N and is_concrete(A) and (U := _gram_vectors(A.detach())) is not None:
         return U
+    if 2 * M < N and is_concrete(A):  # the triangle of A = LQ has the same U, and no long V
+        A = torch.linalg.qr(A.detach().mH, mode="r").R.mH
     # A tall A that is being learned can turn out of its thin U, so it needs the full one.
     return torch.linalg.svd(A.detach(), full_matrices=A.requires_grad and M > N).U
 

@@ -10,6 +10,7 @@ from unfolded_sbl.operators.dense import DenseTransform
 from unfolded_sbl.tensors import abs2, dtype_of, in_double, is_concrete
 
 GRAM_ENTRIES = 2**25  # the most of ΦᴴΦ that is kept; only the rows in use take memory
+WHOLE_VECTORS = 16  # rows; products are a fifth slower on a few rows less
 
 
 class System(NamedTuple):
@@ -55,14 +56,18 @@ class System(NamedTuple):
         """With only each sample's `entries (B, n)`."""
         return self._on(self.columns(entries), self.r, self.outside, self.rows)
 
-    def rough(self, faint: float) -> "System":
-        """In single precision, without the rows below `faint` times the typical eigenvalue."""
+    def without_faint_rows(self, faint: float) -> "System":
+        """Without those below `faint` times the typical eigenvalue."""
         spectrum = abs2(self.atoms).sum(1)
         typical = (spectrum.sum(-1, keepdim=True) - spectrum.amax(-1, keepdim=True)) / self.rows
-        kept = (spectrum >= faint * typical).any(0) | (len(self.atoms) > 1)
-        single = dtype_of(torch.float32, self.r.is_complex())
-        atoms, r = (part[..., kept].to(single).contiguous() for part in (self.atoms, self.r))
+        count = int(((spectrum >= faint * typical).any(0) | (len(self.atoms) > 1)).sum())
+        kept = spectrum[0].argsort(descending=True).argsort() < count + -count % WHOLE_VECTORS
+        atoms, r = (part[..., kept].contiguous() for part in (self.atoms, self.r))
         return self._on(atoms, r, self.outside + energy(self.r[..., ~kept]), self.rows)
+
+    def in_single_precision(self) -> "System":
+        single = dtype_of(torch.float32, self.r.is_complex())
+        return self._on(self.atoms.to(single), self.r.to(single), self.outside, self.rows)
 
     def columns(self, entries: Tensor) -> Tensor:
         """The columns of Φ at `entries (B, n)`, as rows: `(B, n, K)`."""

@@ -26,13 +26,14 @@ from unfolded_sbl.tensors import dtype_of, in_double
 
 LAYERS = 16
 LAYERS_BEFORE_A_SEARCH = 8
-# The first layers take most of the time. Before a search, which can mend what they lose, they run
-# in single precision and drop entries sooner, most of all on a long x.
-SINGLE_LAYERS = 6
+# The first layers take most of the time. Before a search, which can mend what they lose, they drop
+# entries sooner, most of all on a long x.
 HASTY_PRUNE, HASTY_PRUNE_IF_LONG = 0.01, 0.1
 MENDABLE = 1 / 8  # entries in use, for each row
 # While much of y passes for noise, the rows of Φ below this share of the typical one do not count.
 FAINT_ROW, NOISY_LAYERS = 1e-2, 3
+# These run in single precision. Later, its rounding would make an answer depend on the batch.
+SINGLE_LAYERS = 2
 
 
 @fused_formulas()
@@ -126,8 +127,8 @@ def _hasty_layers(problem: Problem) -> ExactState:
     layers = shipped("cholesky", problem).layers[:LAYERS_BEFORE_A_SEARCH]
     prune = HASTY_PRUNE_IF_LONG if is_long(problem.transform.shape[1]) else HASTY_PRUNE
     state = layers[0].start(problem)
-    system = state.system
-    changes = {0: system.rough(FAINT_ROW), NOISY_LAYERS: system.rough(0), SINGLE_LAYERS: system}
+    strong = state.system.without_faint_rows(FAINT_ROW)
+    changes = {0: strong.in_single_precision(), SINGLE_LAYERS: strong, NOISY_LAYERS: state.system}
     for index, layer in enumerate(layers):
         state = state._replace(system=changes.get(index, state.system))
         state = CholeskyLayer(prune, gains=layer.gains, prior=layer.prior)(state, problem)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from unfolded_sbl.iteration.elementwise import elementwise, summed
 from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.supports.averages import Estimate
 from unfolded_sbl.supports.evidence import Model
@@ -32,9 +33,14 @@ def ridge_regression(problem: Problem, model: Model) -> tuple[Estimate, Tensor]:
     noises = model.noise(misfits).expand_as(weights)
     gain, prior = weights.mT @ inverse, noises / ridges
     left = (weights * noises).mT @ inverse
-    left = left + spectrum * power(problem.r) * (weights * (inverse - gain).square()).sum(1, True)
+    left = left + spectrum * power(problem.r) * _scatter(inverse.mT, gain.mT, weights.mT)[0].mT
     estimate = _estimate(problem, model, gain, left, weights.mT @ prior, weights.mT @ noises)
     return estimate, log_likelihoods.amax((1, 2)) - math.log(N + 1)
+
+
+@elementwise
+def _scatter(values: Tensor, mean: Tensor, weights: Tensor) -> tuple[Tensor]:
+    return (summed(weights * (values - mean) * (values - mean)),)
 
 
 def without_noise(problem: Problem, model: Model) -> Tensor:
