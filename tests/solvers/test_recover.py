@@ -244,13 +244,13 @@ def test_a_grid_does_not_make_a_huge_x_of_noise():
 
 
 def test_the_variance_covers_a_tail_that_a_support_leaves_out():
-    rng = np.random.default_rng(0)
-    A = make_matrix(rng, "dipoles", (70, 150)).numpy()
-    x = rng.normal(size=(100, 150)) * (rng.random((100, 150)).argsort() + 1.0) ** -1.5
-    y = x @ A.T + 3e-3 * (x @ A.T).std() * rng.normal(size=(100, 70))
-    result = usbl.recover(A, y)
-    # Over many matrices, one sample in 200 is too sure.
-    assert (((result.x - x) ** 2).sum(-1) > 10 * result.variance.sum(-1)).sum() <= 2
+    too_sure = []
+    for rng in map(np.random.default_rng, range(4)):
+        A = make_matrix(rng, "dipoles", (70, 150)).numpy()
+        x = rng.normal(size=(100, 150)) * (rng.random((100, 150)).argsort() + 1.0) ** -1.5
+        result = usbl.recover(A, x @ A.T + 0.01 * (x @ A.T).std() * rng.normal(size=(100, 70)))
+        too_sure.append(((result.x - x) ** 2).sum(-1) > 10 * result.variance.sum(-1))
+    assert np.mean(too_sure) < 0.02  # the support's own variance would fail twice as often as that
 
 
 def test_sources_between_the_columns_are_predicted_on_rows_that_were_not_measured():
