@@ -18,7 +18,7 @@ from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.iteration.epsilon import EpsilonRule, first_epsilon, require_rule
 from unfolded_sbl.iteration.problem import MEMORY, Problem, State
 from unfolded_sbl.operators import Operator
-from unfolded_sbl.posteriors import cg, cholesky, products, utamp
+from unfolded_sbl.posteriors import cholesky, noncircular, products, utamp
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors import local, mackay, paper
 from unfolded_sbl.priors.mackay import NEGLIGIBLE, ExactState
@@ -209,7 +209,9 @@ class CGLayer(Layer):
         return self.step(state, problem)
 
     def step(self, state: local.LocalState, problem: Problem) -> local.LocalState:
-        measured = cg.posterior(problem, state.g, state.noise, state.guess)
+        measured = noncircular.posterior(
+            problem, state.g, state.noise, state.guess, state.circularity
+        )
         seen = local.observe(problem, measured)
         choice = local.plain_choice(state)
         choice = self.gains(state, problem, seen, choice) if self.gains else choice

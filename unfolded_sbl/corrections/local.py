@@ -15,6 +15,7 @@ from unfolded_sbl.iteration.elementwise import averaged, bounded, elementwise
 from unfolded_sbl.iteration.problem import MEMORY, Problem, power
 from unfolded_sbl.operators import Layout
 from unfolded_sbl.priors.local import Choice, Evidence, LocalState, radii
+from unfolded_sbl.priors.prediction import regression
 
 LINE_RADIUS = 4
 
@@ -134,10 +135,7 @@ def _neighbourhood(layout: Layout, seen: Evidence) -> list[Tensor]:
         kin = [each.where(each != smooth, near) for each in kin]  # never an entry's own level
         views += kin
     stacked = torch.cat(views, 1)
-    gram = stacked @ stacked.mT / N
-    ridge = 1e-3 * gram[:, :1, :1] + 20 / N * centred.square().mean(-1, keepdim=True) + 1e-8
-    identity = torch.eye(len(views), dtype=near.dtype, device=near.device)
-    weights = torch.linalg.solve_ex(gram + ridge * identity, stacked @ centred.mT / N).result
+    weights = regression(stacked, centred, 20 * averaged(centred.square()) + 1e-8 * N)
     peaks = layout.local_mean(seen.ratio, radii(layout)[0], include_self=False).log1p()
     peaks = peaks - seen.level.mean(-1, keepdim=True)
-    return [weights.mT @ stacked, *(seen.alike * each for each in (peaks, *kin))]
+    return [weights @ stacked, *(seen.alike * each for each in (peaks, *kin))]

@@ -15,6 +15,7 @@ from unfolded_sbl.iteration.problem import MEMORY, Problem, energy, power
 from unfolded_sbl.operators import Layout
 from unfolded_sbl.posteriors.cg import HUGE, MOST_STEPS, Guess, PseudoMeasurement
 from unfolded_sbl.posteriors.products import Products
+from unfolded_sbl.priors import phases
 
 # σ² starts high and falls by steps. From a low one, the null space of A would never fill.
 START_NOISE = 0.3  # of the power of y
@@ -22,6 +23,7 @@ NOISE_STEP = 1.9  # the most that log σ² moves in a layer
 G_STEP = 12  # and log g
 UNFINISHED_STEP = 0.3  # the most that log σ² falls while conjugate gradients cannot keep up
 BOLD_LAYERS = 24
+PHASE_LAYERS = 3  # after which the circularity takes half steps; full ones would not settle
 # Steps shrink whenever σ² turns back, and grow again while it does not, as in Rprop.
 TURNED, WENT_ON = 0.6, 1.2
 LEAST_NOISE = 70  # times the rounding level
@@ -40,6 +42,7 @@ class LocalState(NamedTuple):
     variance: Tensor  # (B, 1, N)
     log_odds: Tensor  # (B, 1, N), that an entry is non-zero
     g: Tensor  # (B, 1, N), the prior variances
+    circularity: Tensor  # (B, 1, N) for a complex x with neighbours, and else a real 0
     q: Tensor  # (B, L + 1, N), with the twin's last
     next_q: Tensor  # a guess
     next_d: Tensor  # (B, 1, N), likewise
@@ -117,6 +120,7 @@ def start(problem: Problem) -> LocalState:
         variance=g,
         log_odds=g,
         g=g,
+        circularity=torch.zeros_like(q[:, :1] if q.is_complex() and A.layout else one),
         q=q,
         next_q=q,
         next_d=g / (g + tau_q),
@@ -176,14 +180,19 @@ def update(
     boldness = 1 / (1 + (state.depth / BOLD_LAYERS) ** 4)
     caution = 1 - boldness * (1 + choice.growth) / 2
     log_odds, shrink, next_d = _shrinkage(g, tau_q, d, caution, choice.shrink)
-    x = shrink * seen.q
+    circularity = state.circularity
+    if seen.layout is not None and circularity.is_complex():
+        told = phases.forecast(seen.layout, radii(seen.layout), seen.q, tau_q, g / (g + tau_q))
+        circularity = circularity + (told - circularity) * (1 / (1 + state.depth / PHASE_LAYERS))
+    x, slope = phases.shrunk(seen.q, shrink, circularity)
     # What is only reported is detached, so that calibrating it cannot steer the run.
     noise_estimate = (state.noise * misfit).detach() * choice.noise_variance.exp()
     return LocalState(
         x=x,
-        variance=(shrink * tau_q).detach() * choice.variance.exp(),
+        variance=(slope * tau_q).detach() * choice.variance.exp(),
         log_odds=problem.structure.pool(log_odds.detach() + choice.odds),
         g=g,
+        circularity=circularity,
         q=q,
         next_q=_ahead(q, state.q, boldness * choice.momentum)[0],
         next_d=next_d,

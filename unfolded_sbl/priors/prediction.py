@@ -42,6 +42,14 @@ def predicted(values: Tensor, weights: Tensor, grid: tuple[int, ...]) -> Tensor:
     return (terms * (inverse @ others)).sum(1).view_as(values)
 
 
+def regression(views: Tensor, target: Tensor, ridge: Tensor | float) -> Tensor:
+    """The weights `(B, 1, V)` of real `views (B, V, n)` that best give `target (B, 1, n)`."""
+    gram = views @ views.mT
+    identity = torch.eye(views.shape[1], dtype=views.dtype, device=views.device)
+    loaded = gram + (1e-3 * gram[:, :1, :1] + ridge) * identity
+    return torch.linalg.solve_ex(loaded, views @ target.mT).result.mT
+
+
 def _pairs(values: Tensor, grid: tuple[int, ...]) -> tuple[Tensor, ...]:
     """The values at K offsets, and at their opposites: `(B, K, L·N)` each, 0 beyond the edge."""
     reach, B = REACH[len(grid)], len(values)

@@ -1,0 +1,79 @@
+"""The matrix-free posterior of a complex x whose phases are roughly known.
+
+The circularity c = E[x²] / E|x|² says which line an entry keeps to, and how closely. Turned onto
+that line, its real and imaginary part are independent, with the variances g·(1 ± |c|)/2. That is a
+real problem of twice the size, at the same products.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_sbl.iteration.problem import Problem
+from unfolded_sbl.posteriors import cg
+from unfolded_sbl.posteriors.products import Products
+
+OFF_ZERO = 1e-6  # where an angle has no gradient
+
+
+def posterior(
+    problem: Problem, g: Tensor, noise: Tensor, guess: cg.Guess, circularity: Tensor
+) -> cg.PseudoMeasurement:
+    """`cg.posterior`, which it is for a real `circularity`: that stands for no knowledge."""
+    if not circularity.is_complex():
+        return cg.posterior(problem, g, noise, guess)
+    assert isinstance(problem.transform, Products)
+    angle, size = (circularity + OFF_ZERO).angle() / 2, circularity.abs()
+    turn = torch.complex(angle.cos(), angle.sin())
+    excess, d = torch.stack([size, -size], -1).flatten(-2), _twice(guess.d)
+    measured = cg.posterior(
+        problem._replace(transform=_Turned(problem.transform, turn), r=_parts(problem.r)),
+        _twice(g / 2) * (1 + excess),
+        noise / 2,
+        cg.Guess(
+            _parts(guess.q * turn.conj()),
+            _twice(guess.tau_q / 2),
+            d * (1 + excess) / (1 + d * excess),
+        ),
+    )
+    tau_q = 2 * measured.tau_q[..., ::2]
+    return measured._replace(
+        q=_whole(measured.q) * turn,
+        tau_q=tau_q,
+        d=g / (g + tau_q),
+        typical=2 * measured.typical,
+        residual=_whole(measured.residual),
+    )
+
+
+class _Turned(Products):
+    """From the parts of x / turn to those of y. Each real part has its imaginary one behind it."""
+
+    def __init__(self, whole: Products, turn: Tensor) -> None:
+        self.whole, self.turn, self.shape = whole, turn, (2 * whole.shape[0], 2 * whole.shape[1])
+        self.energies = _twice(whole.energies.expand(whole.shape[1]))
+        self.twin_x = math.sqrt(2) * _parts(whole.twin_x * turn.conj())
+        self.twin_noise = math.sqrt(2) * _parts(whole.twin_noise)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _parts(self.whole.forward(_whole(x) * self.turn))
+
+    def adjoint(self, s: Tensor) -> Tensor:
+        return _parts(self.whole.adjoint(_whole(s)) * self.turn.conj())
+
+    def pooled_ratio(self, above: Tensor, below: Tensor, draws: int = 1) -> Tensor:
+        sums = (parts[..., ::2] + parts[..., 1::2] for parts in (above, below))
+        return _twice(self.whole.pooled_ratio(next(sums), next(sums), draws))
+
+
+def _parts(values: Tensor) -> Tensor:
+    return torch.view_as_real(values.resolve_conj()).flatten(-2)
+
+
+def _whole(parts: Tensor) -> Tensor:
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)).contiguous())
+
+
+def _twice(values: Tensor) -> Tensor:
+    return _parts(torch.complex(values, values))
