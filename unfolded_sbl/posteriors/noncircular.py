@@ -52,7 +52,7 @@ class _Turned(Products):
 
     def __init__(self, whole: Products, turn: Tensor) -> None:
         self.whole, self.turn, self.shape = whole, turn, (2 * whole.shape[0], 2 * whole.shape[1])
-        self.energies = _twice(whole.energies.expand(whole.shape[1]))
+        self.energies = _twice(whole.energies)
         self.twin_x = math.sqrt(2) * _parts(whole.twin_x * turn.conj())
         self.twin_noise = math.sqrt(2) * _parts(whole.twin_noise)
 
@@ -76,4 +76,5 @@ def _whole(parts: Tensor) -> Tensor:
 
 
 def _twice(values: Tensor) -> Tensor:
-    return _parts(torch.complex(values, values))
+    """For both parts of each entry, unless all entries share it anyway."""
+    return values if values.shape[-1] == 1 else _parts(torch.complex(values, values))
