@@ -1,9 +1,10 @@
 """`recover` beside that of another checkout, in one run, on the coherent problems.
 
     git worktree add ../release 5c58100
-    OMP_NUM_THREADS=1 python benchmarks/against_release.py ../release --data FOLDER
+    python benchmarks/against_release.py ../release --data FOLDER
 
-FOLDER is laid out as docs/field-data.md says. Times are CPU times, with the factorisation.
+FOLDER is laid out as docs/field-data.md says. Times are wall times, with the factorisation:
+the median of three calls, for which the checkouts take turns. OMP_NUM_THREADS sets their threads.
 """
 
 import argparse
@@ -24,9 +25,9 @@ SOLVE = """
 import sys, time, numpy as np, unfolded_sbl as usbl
 A, y = np.load(sys.argv[1]).values()
 usbl.recover(A, y[:2])  # loads and compiles
-start = time.process_time()
+start = time.perf_counter()
 x = usbl.recover(A, y).x
-np.savez(sys.argv[1], x, time.process_time() - start)
+np.savez(sys.argv[1], x, time.perf_counter() - start)
 """
 
 Errors = Callable[[np.ndarray], np.ndarray]  # from an estimate to each sample's NMSE
@@ -65,12 +66,13 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("data"), metavar="FOLDER")
     parser.add_argument("--seed", type=int, default=2024)
     args = parser.parse_args()
+    checkouts = Path(__file__).parents[1], args.checkout
     print("| problem | median dB | theirs | mean dB | theirs | ms per sample | times as fast |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for name, A, y, errors in problems(args.data, args.seed):
-        xs, (ours, theirs) = zip(
-            *(solve(c, A, y) for c in (Path(__file__).parents[1], args.checkout))
-        )
+        runs = [[solve(c, A, y) for c in checkouts] for _ in range(3)]
+        ours, theirs = np.median([[seconds for _, seconds in run] for run in runs], 0)
+        xs = [x for x, _ in runs[0]]
         scores = [f"{db(average(errors(x))):.1f}" for average in (np.median, np.mean) for x in xs]
         cells = [name, *scores, f"{1e3 * ours / len(y):.1f}", f"{theirs / ours:.1f}"]
         print("|", " | ".join(cells), "|", flush=True)
