@@ -5,6 +5,7 @@ d = g·aᴴC⁻¹a, from 0 to 1. Its mean is g·aᴴC⁻¹y, and its variance g(
 of a pseudo-measurement q = mean/d with a variance of its own, τq = g(1 − d)/d.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -161,12 +162,12 @@ def _inverse(factor: Tensor) -> Tensor:
 
 def chunks(counts: Tensor, length: int) -> Iterator[tuple[Tensor, int]]:
     """Samples with like numbers of live entries, and that number, as many as fit in the cache."""
-    counts, order = counts.sort(descending=True)
-    counts, order = counts[counts > 0], order[counts > 0]
-    while len(order):
-        n = int(counts[0])
+    fewest_last, order = counts.sort(descending=True)
+    negated, start = (-fewest_last).tolist(), 0  # ascending, for `bisect`
+    while start < len(negated) and (n := -negated[start]):
         size = max(CACHED_ENTRIES // (n * length), 1) * torch.get_num_threads()
         # Padding a sample to twice its entries costs more than another call, unless all are small.
-        size = min(size, max(int((2 * counts > n).sum()), size // 16, 1))
-        yield order[:size], n
-        counts, order = counts[size:], order[size:]
+        stop = min(start + size, max(bisect_left(negated, -n / 2), start + size // 4))
+        stop = min(stop, bisect_left(negated, 0))
+        yield order[start:stop], n
+        start = stop

@@ -93,7 +93,8 @@ class System(NamedTuple):
         return _rows_at(rows, places)
 
     def _places(self, entries: Tensor) -> Tensor:
-        return entries + self.atoms.shape[1] * self.owners[:, None]
+        count, N, _ = self.atoms.shape
+        return entries if count == 1 else entries + N * self.owners[:, None]
 
 
 def _rows_at(rows: Tensor, places: Tensor) -> Tensor:

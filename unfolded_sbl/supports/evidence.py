@@ -5,8 +5,10 @@ ridge is the noise variance over that one. A support is a row of entries, padded
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -108,9 +110,13 @@ class Model(NamedTuple):
 
     def ridges(self, smallest: float, largest: float) -> Tensor:
         """Candidates `(count, 1)`, evenly spaced in their logarithm."""
-        low, high = math.log10(smallest), math.log10(largest)
-        count = math.ceil(RIDGES_PER_DECADE * (high - low))
-        return torch.logspace(low, high, count, dtype=torch.float64).to(self.floor)[:, None]
+        return torch.as_tensor(_decades(smallest, largest), device=self.floor.device)
+
+
+@lru_cache(64)
+def _decades(smallest: float, largest: float) -> np.ndarray:
+    count = math.ceil(RIDGES_PER_DECADE * (math.log10(largest) - math.log10(smallest)))
+    return np.geomspace(smallest, largest, count)[:, None]
 
 
 class Fit(NamedTuple):
@@ -185,7 +191,6 @@ class Moves(NamedTuple):
     their last column nothing enters."""
 
     log_odds: Tensor  # (B, k + 1, N + 1), against the fit and at its ridge
-    if_added: Tensor  # (B, 1, N), each entry's mean square
     regression: Tensor  # (B, k, N), of each column on the support
     remainder: Tensor  # (B, 1, N), the energy of what remains of it
     match: Tensor  # (B, L, N), of that remainder with the residual
@@ -222,8 +227,7 @@ def moves(model: Model, fit: Fit) -> Moves:
         odds[:, :k] -= _for_signs(model, fit).mT
         odds.nan_to_num_(-math.inf, neginf=-math.inf)
     odds[torch.arange(B)[:, None].expand(B, k)[used], :, fit.support[used]] = -math.inf
-    if_added = (matched / remainder + model.noise(fit.misfit)) / remainder
-    return Moves(odds, if_added, regression[:, :k], remainder, match)
+    return Moves(odds, regression[:, :k], remainder, match)
 
 
 def _swap(size: Tensor, spread: Tensor, *column: Tensor) -> tuple[Tensor, Tensor]:
@@ -281,7 +285,7 @@ def change_by_moves(fit: Fit, moves: Moves, chances: Tensor) -> Tensor:
     # The entering column gets (spread · match + x · regression) / det, and the others make room.
     chances = chances.double()
     swaps, additions, drops = chances[:, :-1, :-1], chances[:, -1:, :-1], chances[:, :-1, -1:].mT
-    weights, weighted = _over_det(swaps, fit.spread.mT, *moves[2:4])
+    weights, weighted = _over_det(swaps, fit.spread.mT, moves.regression, moves.remainder)
     entering = (fit.spread @ weights + additions / moves.remainder) * moves.match + fit.x @ weighted
     leaves = moves.remainder @ weights.mT + drops / fit.spread.clamp(min=1e-300)
     leaving = leaves * fit.x - moves.match @ weighted.mH

@@ -108,7 +108,7 @@ class Walker:
                 gain[:, -1].masked_fill_(gain[:, :-1].amax(-1) > MISPLACED, -math.inf)
                 gain, place = gain.max(-1)
                 entering = odds[torch.arange(len(rows)), place].max(-1).indices
-                last_step[rows[~gain.isfinite() | ((patience[rows] == 1) & ~rises)]] = step
+                last_step[rows[~(gain > -math.inf) | ((patience[rows] == 1) & ~rises)]] = step
 
                 left = self._move(support, rows, fitted, place, entering)
                 size = (fitted.support != EMPTY).sum(1)
@@ -181,13 +181,13 @@ class Walker:
     def survey(self) -> Survey:
         """Of `best`. It looks again only at the samples whose best support has changed."""
         known = self._survey
-        for rows, model, fitted, (odds, if_added, *_) in self._look(self.best, self._unsurveyed):
+        for rows, model, fitted, near in self._look(self.best, self._unsurveyed):
             # As if each place, and each addition, were a choice of its own.
-            additions = _additions(odds)
-            choices = softplus(odds[:, :-1].logsumexp(-1)).sum(-1)
+            additions = _additions(near)
+            choices = softplus(near.log_odds[:, :-1].logsumexp(-1)).sum(-1)
             known.log_share[rows] = (-choices - additions.log1p().sum((1, 2))).double()
             known.inflation[rows] = fitted.spread.amax((1, 2))
-            known.unseen[rows] = additions * if_added
+            known.unseen[rows] = _unseen(model, fitted, near)
             places = fitted.support.clamp(min=0)[:, None].expand_as(fitted.x)
             known.x[rows] = torch.zeros_like(model.correlation).scatter_add_(-1, places, fitted.x)
             known.noise[rows] = model.noise(fitted.misfit)
@@ -197,14 +197,14 @@ class Walker:
     def promise(self, support: Tensor) -> tuple[Tensor, Tensor]:
         """How near each column is to being some move's favourite, `(B, N)`, and `Survey.unseen`."""
         promise, unseen = (self.record.new_zeros(len(support), 1, self.N) for _ in range(2))
-        for rows, _, _, (odds, if_added, *_) in self._look(support, self._everyone):
+        for rows, model, fitted, near in self._look(support, self._everyone):
             # Against each row's own leaders, so that a strong entry's neighbours count too.
-            leaders = odds[..., :-1].topk(self.N // 200 + 8).values
+            leaders = near.log_odds[..., :-1].topk(self.N // 200 + 8).values
             span = leaders[..., :1] - leaders[..., -1:] + TIE
             span[:, :-1] += RIVALS
-            behind = (odds - leaders[..., :1]) / span
+            behind = (near.log_odds - leaders[..., :1]) / span
             promise[rows] = behind.nan_to_num_(-math.inf).amax(1, True)[..., :-1].double()
-            unseen[rows] = _additions(odds) * if_added
+            unseen[rows] = _unseen(model, fitted, near)
         return promise[:, 0], unseen
 
     def affordable_steps(self) -> Tensor:
@@ -241,9 +241,15 @@ class Walker:
         return left % (self.N + 1)
 
 
-def _additions(log_odds: Tensor) -> Tensor:
+def _additions(near: Moves) -> Tensor:
     """The odds of adding each column, up to 1."""
-    return log_odds[:, -1:, :-1].clamp(NEVER, 0).exp()
+    return near.log_odds[:, -1:, :-1].clamp(NEVER, 0).exp()
+
+
+def _unseen(model: Model, fitted: Fit, near: Moves) -> Tensor:
+    """Those odds, times the entry's mean square if it were added."""
+    size = power(near.match) / near.remainder + model.noise(fitted.misfit)
+    return _additions(near) * size / near.remainder
 
 
 def _draw(weights: Tensor, uniform: float) -> Tensor:
