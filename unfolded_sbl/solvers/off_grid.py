@@ -15,9 +15,9 @@ from unfolded_sbl.supports.evidence import Model
 from unfolded_sbl.tensors import abs2
 
 FAINT = 0.3  # of the noise variance: an entry with less prior variance would only fit noise
-# Each pass shares an entry's variance out over its column's half-power lobe. This many give a
-# source about the width of that lobe, however fine the grid.
-PASSES = 5
+# Each pass shares an entry's variance out over its column's half-power lobe. This many and a
+# square give a source about the width of that lobe, however fine the grid.
+PASSES = 10
 
 
 class Fit(NamedTuple):
@@ -32,24 +32,24 @@ def blend(model: Model, state: ExactState, mean: Estimate, wanted: Tensor) -> Es
 
     The sampler knows which columns take turns, the layers know the faint ones, and the Gaussian
     posterior removes the sampler's noise. Both look for few entries, so they also break a
-    continuum of sources into peaks, and both take the snapshots for independent. So smooth
-    profiles and correlated snapshots have a say too, each by its evidence.
+    continuum of sources into peaks, and both take the snapshots for independent. So a smooth
+    profile and correlated snapshots have a say too, each by its evidence.
     """
     system, noise, L = state.system, mean.noise_variance, state.problem.snapshots
     # A mean of the variances would keep half of each peak that only one of the two has.
     searched, layered = ((power(each.x) + each.variance).sqrt() for each in (mean, state))
     g = ((searched + layered) / 2).square()
-    sharp = g * (g > FAINT * noise) * wanted[:, None, None]
-    smooth = _spread(system, sharp)
-    # The square of a profile that is spread twice has the same width, and no faint clusters.
-    main = _spread(system, smooth).square()
-    main = main * (sharp.sum(-1, keepdim=True) / (main.sum(-1, keepdim=True) + TINY))
+    sharp = smooth = g * (g > FAINT * noise) * wanted[:, None, None]
+    for _ in range(PASSES):
+        smooth = _spread_over_lobes(system, smooth)
+    smooth = smooth.square()  # which leaves little of faint clusters; noise mostly made those
+    smooth = smooth * (sharp.sum(-1, keepdim=True) / (smooth.sum(-1, keepdim=True) + TINY))
 
     # As in Akaike's criterion, a model pays for what was fitted to y: the snapshots' covariance,
     # and the sharp profile's peaks, whose gain by chance grows with the root of L.
     fits = {_fit: 0.0} | ({_fit_correlated: L / 2} if 1 < L == system.r.shape[1] else {})
     xs, evidences = [], []
-    for (fit, price), profile in product(fits.items(), (sharp, smooth, main)):
+    for (fit, price), profile in product(fits.items(), (sharp, smooth)):
         x, misfit, log_det, degrees = fit(system, profile, noise)
         price = price + (profile is sharp) * degrees / L**0.5
         xs.append(x)
@@ -80,12 +80,6 @@ def _fit_correlated(system: System, g: Tensor, noise: Tensor) -> Fit:
     powers = (sizes / (sizes.mean(-1, keepdim=True) + TINY)).reshape(-1, 1, 1)
     x, *sums = (f.reshape(B, L, -1) for f in _fit(apart, powers * g[owners], noise[owners]))
     return Fit(U @ x, *(each.mean(1, keepdim=True) for each in sums))
-
-
-def _spread(system: System, g: Tensor) -> Tensor:
-    for _ in range(PASSES):
-        g = _spread_over_lobes(system, g)
-    return g
 
 
 def _spread_over_lobes(system: System, g: Tensor) -> Tensor:
