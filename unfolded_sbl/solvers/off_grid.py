@@ -15,9 +15,9 @@ from unfolded_sbl.supports.evidence import Model
 from unfolded_sbl.tensors import abs2
 
 FAINT = 0.3  # of the noise variance: an entry with less prior variance would only fit noise
-# Each pass shares an entry's variance out over its column's half-power lobe. This many and a
-# square give a source about the width of that lobe, however fine the grid.
-PASSES = 10
+# Each pass shares an entry's variance out over its column's half-power lobe. This many give a
+# source about the width of that lobe, however fine the grid.
+PASSES = 5
 
 
 class Fit(NamedTuple):
@@ -40,9 +40,11 @@ def blend(model: Model, state: ExactState, mean: Estimate, wanted: Tensor) -> Es
     searched, layered = ((power(each.x) + each.variance).sqrt() for each in (mean, state))
     g = ((searched + layered) / 2).square()
     sharp = smooth = g * (g > FAINT * noise) * wanted[:, None, None]
-    for _ in range(PASSES):
+    # With few snapshots a faint cluster is mostly noise. A power fades it, and narrows the others.
+    contrast = 1 + 1 / L
+    for _ in range(round(PASSES * contrast)):
         smooth = _spread_over_lobes(system, smooth)
-    smooth = smooth.square()  # which leaves little of faint clusters; noise mostly made those
+    smooth = smooth**contrast
     smooth = smooth * (sharp.sum(-1, keepdim=True) / (smooth.sum(-1, keepdim=True) + TINY))
 
     # As in Akaike's criterion, a model pays for what was fitted to y: the snapshots' covariance,
