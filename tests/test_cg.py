@@ -223,6 +223,15 @@ def test_least_squares_is_finished_or_not_vouched_for(condition, snr_db, count, 
     assert (((result.x - x) ** 2).sum(-1) < 5 * result.variance.sum(-1)).all()
 
 
+def test_least_squares_stops_at_rounding_level():
+    rng = np.random.default_rng(0)
+    U, V = (np.linalg.qr(rng.normal(size=(rows, 100)))[0] for rows in (200, 100))
+    A, x = U * np.r_[rng.uniform(0.01, 0.03, 40), np.ones(60)] @ V, rng.normal(size=(8, 100))
+    result = solve(A, x @ A.T + 1e-10 * rng.normal(size=(8, 200)))
+    assert (result.status == usbl.Status.CONVERGED).all()
+    np.testing.assert_allclose(result.x, x, atol=1e-7)
+
+
 def test_least_squares_is_not_taken_where_it_is_mostly_noise():
     result, x, plain = dense_and_tall(150, 10, 24)
     assert nmse_db(plain, x) > 10

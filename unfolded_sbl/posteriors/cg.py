@@ -126,18 +126,23 @@ def descend(
     objective = (row_energy(residual) + _penalty(x, ridge)[0]).detach()
     going, last_gain = torch.ones_like(objective[:, :1], dtype=torch.bool), 0 * objective
     steps, direction, last_size = torch.zeros_like(objective[:, :1]), x, None
+    was_worth_it = ~going
     for _ in range(most_steps):
         step, size = _steepest(A.adjoint(residual), x, ridge, preconditioner)
         turn = 0 * size if last_size is None else going * size / last_size
         (direction, penalty), last_size = _conjugate(step, turn, direction, ridge), size + tiny
         image = A.forward(direction)
         length = going * size / (row_energy(image) + penalty + tiny)
-        (x,), (residual,) = _moved(x, length, direction), _moved(residual, -length, image)
+        x, _ = _moved(x, length, direction)
+        residual, misfit = _moved(residual, -length, image)
 
         # If the gains go on falling at this rate, gain²/(last gain − gain) is still to come.
         gain = (length * size).detach()
-        objective = (objective - gain).maximum(1e-3 * objective[:, -1:])  # y may be zero
+        # Rounding could take the objective to zero, as could a y of zero, and nothing would stop.
+        objective = (objective - gain).maximum(misfit.detach()).maximum(1e-3 * objective[:, -1:])
         is_worth_it = gain / objective * gain > tolerance * (last_gain - gain).maximum(gain / 30)
+        # Where A is ill-conditioned the gains zigzag, so one small gain is no reason to stop.
+        is_worth_it, was_worth_it = is_worth_it | was_worth_it, is_worth_it & (steps > 0)
         steps, going, last_gain = steps + going, going & is_worth_it.any(1, keepdim=True), gain
         if is_concrete(going) and not going.any():
             break
@@ -164,5 +169,6 @@ def _conjugate(step: Tensor, turn: Tensor, last: Tensor, ridge: Tensor) -> tuple
 
 
 @elementwise
-def _moved(start: Tensor, length: Tensor, direction: Tensor) -> tuple[Tensor]:
-    return (start + length * direction,)
+def _moved(start: Tensor, length: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
+    end = start + length * direction
+    return end, summed(inner(end, end))

@@ -39,6 +39,7 @@ REFUTING = 2
 SPARE_ROWS = 20
 # A prior that holds back under this share of the entries leaves the problem to least squares.
 IDLE = 0.02
+FEW = 0.15  # and up to this share, those entries alone can hold σ² up
 # The tolerance and the most steps of least squares, for a first look and for a full answer. On an
 # ill-conditioned A the gains come in bursts, and a looser tolerance would stop in a lull.
 GLANCE, THOROUGH = (1e-4, 50), (1e-8, 2000)
@@ -145,19 +146,19 @@ def _may_hide_in_noise(problem: Problem, state: LocalState) -> Tensor:
     entries are in use. If all are, the layers are least squares cut short, and so is their twin.
     """
     A, unused = cast(Products, problem.transform), _unused(state)
-    gain = (state.tau_q * A.energies / state.noise).log().mean(-1, keepdim=True)
-    # A σ² that is held up explains a misfit, unless it is held up by the last few entries.
-    matters = state.stiffness < math.exp(WELL_CONDITIONED / 2)
-    can_hide = ((gain > WELL_CONDITIONED - 1) & matters) | (unused < 0.5)
-    rows = (can_hide & (problem.y_energy > 0) & (A.shape[0] - A.shape[1] >= SPARE_ROWS)).nonzero()[
-        :, 0
-    ]
+    (M, N), gain = A.shape, (state.tau_q * A.energies / state.noise).log().mean(-1, keepdim=True)
+    is_held_up = state.stiffness > math.exp(WELL_CONDITIONED / 2)
+    can_hide = ((gain > WELL_CONDITIONED - 1) & ~is_held_up) | (unused < 0.5)
+    rows = (can_hide & (problem.y_energy > 0) & (M - N >= SPARE_ROWS)).nonzero()[:, 0]
     if len(rows) == 0:
         return rows
-    (M, N), part, x = A.shape, keep(problem, rows), state.x[rows]
-    _, noise, _ = _least_squares(part, x, *GLANCE)
+    part, x = keep(problem, rows), state.x[rows]
+    _, noise, cut_short = _least_squares(part, x, *GLANCE)
     fits_worse = part.misfit(x) > noise * (M - N + 2 * N * unused[rows])
-    return rows[(fits_worse | (unused[rows] < IDLE)).flatten()]
+    # A σ² that is held up explains a misfit. Least squares can mend a few faint directions then,
+    # but not a spectrum that trails off to zero, as that of undersampled coils does.
+    is_endless = is_held_up[rows] & cut_short & (unused[rows] > FEW)
+    return rows[((fits_worse & ~is_endless) | (unused[rows] < IDLE)).flatten()]
 
 
 def _unused(state: LocalState) -> Tensor:

@@ -1,0 +1,65 @@
+"""The matrix-free layer on photographs with little or no noise, where its systems are stiff."""
+
+import numpy as np
+import pywt
+import torch
+
+import unfolded_sbl as usbl
+from tests.problems import nmse_db
+from unfolded_sbl.operators import Function, PartialFourier, Wavelet
+
+SIDE = 64
+BASIS, PLACES = Wavelet((SIDE, SIDE), "db4", 2), np.linspace(-1, 1, SIDE)
+RADIUS = np.hypot(*np.meshgrid(*[np.fft.fftfreq(SIDE)] * 2))
+
+
+def photograph_with_a_phase():
+    image = pywt.data.camera().reshape(SIDE, 8, SIDE, 8).mean((1, 3))
+    return BASIS.adjoint((image * np.exp(2j * (PLACES**2 + PLACES[:, None]))).ravel())
+
+
+def through_coils(mask, count=8):
+    coils = 1.7 * np.exp(2j * np.pi * np.arange(count) / count)
+    maps = 1 / ((PLACES[:, None] + 1j * PLACES).ravel() - coils[:, None])
+    maps = torch.tensor(maps / np.linalg.norm(maps, axis=0)).cfloat()
+    fourier = PartialFourier(mask.shape, mask)
+    sensing = Function(
+        lambda x: fourier(maps * x[:, None]).flatten(1),
+        lambda y: (maps.conj() * fourier.adjoint(y.unflatten(1, (count, -1)))).sum(1),
+        (count * mask.sum(), mask.size),
+    )
+    return sensing @ BASIS
+
+
+def test_noiseless_coils_are_not_handed_to_endless_least_squares():
+    mask = np.random.default_rng(0).random(RADIUS.shape) < (1 - RADIUS / 0.72) ** 2
+    A, x = through_coils(mask), photograph_with_a_phase()
+    assert A.shape[0] > 1.5 * A.shape[1]
+    result = usbl.recover(A, A(x))
+    assert result.status == usbl.Status.CONVERGED
+    assert (result.x - x).norm() ** 2 < 2 * result.variance.sum() < 1e-2 * x.norm() ** 2
+
+
+def test_one_small_gain_does_not_end_conjugate_gradients():
+    """A layer that stops there hardly moves x, which then passes for settled."""
+    rng, x = np.random.default_rng(2), photograph_with_a_phase()
+    A = through_coils((rng.random((2, SIDE, SIDE))[1] < 0.45) | (RADIUS < 0.06))
+    y = A(x) + 0.003 * A(x).std() * torch.tensor(rng.normal(size=(A.shape[0], 2)) @ [1, 1j])
+    result = usbl.recover(A, y)
+    with torch.no_grad():
+        longer = usbl.UnfoldedSBL.pretrained(A, 24, posterior="cg")(y)
+    assert nmse_db(result.x, x) < min(nmse_db(longer, x) + 1, -41)
+
+
+def test_a_noiseless_image_does_not_drift_in_the_null_space():
+    steps, angles = np.arange(-63, 63, 0.5)[:, None], np.pi * np.arange(32) / 32
+    mask = np.zeros((128, 128), bool)
+    mask[*np.rint([steps * np.sin(angles), steps * np.cos(angles)]).astype(int)] = True
+    basis = Wavelet(mask.shape, "db4", 4)
+    A = PartialFourier(mask.shape, mask) @ basis
+    x = basis.adjoint(pywt.data.camera()[::4, ::4].ravel()).float()
+    early, late = (
+        usbl.UnfoldedSBL.pretrained(A, layers, posterior="cg", real=True).infer(A(x)).x
+        for layers in (10, 50)
+    )
+    assert nmse_db(late, x) < nmse_db(early, x) + 0.2
