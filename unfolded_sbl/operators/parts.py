@@ -8,6 +8,7 @@ from torch import Tensor
 from unfolded_sbl.operators.base import Operator, Transform
 from unfolded_sbl.operators.dense import Dense
 from unfolded_sbl.operators.matrix_free import MatrixFree
+from unfolded_sbl.operators.product import Product
 from unfolded_sbl.tensors import precision_of
 
 _REAL_FORMS: WeakKeyDictionary[Operator, Operator] = WeakKeyDictionary()
@@ -41,7 +42,10 @@ class _RealForm(MatrixFree):
         return torch.cat([y.real, y.imag], -1)
 
     def multiply_adjoint(self, values: Tensor, y: Tensor) -> Tensor:
-        return self.whole.adjoint(torch.complex(*y.chunk(2, -1))).real
+        whole, y = self.whole, torch.complex(*y.chunk(2, -1))
+        if isinstance(whole, Product) and not whole.right.dtype.is_complex:  # half of its work
+            return whole.right.adjoint(whole.left.adjoint(y).real)
+        return whole.adjoint(y).real
 
 
 class SomeRows(Transform):

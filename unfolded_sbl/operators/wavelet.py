@@ -15,6 +15,7 @@ from torch import Tensor
 
 from unfolded_sbl.operators.basis import Basis
 from unfolded_sbl.operators.layout import Layout
+from unfolded_sbl.tensors import is_concrete
 
 # Samples that one small matrix filters at once. Products run several times as fast as convolutions.
 BLOCK = 16
@@ -114,32 +115,42 @@ def _filter(lines: Tensor, filters: Filters, inverse: bool) -> Tensor:
     count, n, width = lines.shape
     taps = len(filters[0])
     block, reach = max(BLOCK, taps), taps // 2
-    if n <= SHORT * block:
-        return _times(_level_matrix(filters, n, inverse), lines)
+    is_short = n <= SHORT * block
+    level = _level_matrix(filters, n if is_short else block + 2 * taps, inverse, lines.dtype)
+    matrix = torch.as_tensor(level, device=lines.device)
+    if is_short:
+        return _times(matrix, lines)
     # The level's matrix repeats along its diagonal. Once the lines are wrapped around, each block
     # of the output comes from one block of theirs, and from the start of the next.
-    matrix = _level_matrix(filters, block + 2 * taps, inverse)[taps:-taps, reach:-reach]
-    even = n - n % 2
+    matrix, even = matrix[taps:-taps, reach:-reach], n - n % 2
     ends = lines[:, even - reach : even], lines[:, : block - reach + -even % block]
     blocks = torch.cat([ends[0], lines[:, :even], ends[1]], 1).reshape(-1, block, width)
     filtered = _times(matrix[:, :block], blocks)
-    filtered[:-1] += _times(matrix[:, block:], blocks[1:, :taps])
+    _add_product(filtered[:-1], matrix[:, block:], blocks[1:, :taps])
     filtered = filtered.reshape(count, -1, width)[:, :even]
     return torch.cat([filtered, lines[:, even:]], 1) if n % 2 else filtered
 
 
-def _times(matrix: np.ndarray, columns: Tensor) -> Tensor:
-    factor = torch.as_tensor(matrix, dtype=columns.dtype, device=columns.device)
+def _times(matrix: Tensor, columns: Tensor) -> Tensor:
     if columns.shape[-1] == 1:
-        return (columns[..., 0] @ factor.T)[..., None]
-    return torch.bmm(factor.expand(len(columns), -1, -1), columns)
+        return (columns[..., 0] @ matrix.T)[..., None]
+    return torch.bmm(matrix.expand(len(columns), -1, -1), columns)
+
+
+def _add_product(total: Tensor, matrix: Tensor, columns: Tensor) -> None:
+    if not is_concrete(columns):  # vmap has no rule for the other two
+        total += _times(matrix, columns)
+    elif columns.shape[-1] == 1:
+        total[..., 0].addmm_(columns[..., 0], matrix.T)
+    else:
+        total.baddbmm_(matrix.expand(len(columns), -1, -1), columns)
 
 
 @lru_cache(maxsize=128)
-def _level_matrix(filters: Filters, n: int, inverse: bool) -> np.ndarray:
+def _level_matrix(filters: Filters, n: int, inverse: bool, dtype: torch.dtype) -> np.ndarray:
     """One level on n samples, aligned as in PyWavelets."""
     even, taps = n - n % 2, len(filters[0])
-    matrix = np.zeros((n, n))
+    matrix = np.zeros((n, n), np.float64 if dtype == torch.float64 else np.float32)
     matrix[even:, even:] = 1
     rows = np.arange(0, even, 2)[:, None]
     for odd, weights in enumerate(filters):
