@@ -29,9 +29,9 @@ TURNED, WENT_ON = 0.6, 1.2
 LEAST_NOISE = 70  # times the rounding level
 # Once σ² makes up under e⁻³ of τq, a lower one only slows conjugate gradients, so it is held up.
 WELL_CONDITIONED = 3
-# And never falls below this, however well y is fitted. Conjugate gradients would no longer see the
+# It stops at this exponent, however well y is fitted. Conjugate gradients would no longer see the
 # null space of A, and x would drift in it.
-STIFFEST = 2 * WELL_CONDITIONED
+STIFFEST = 4.5
 # Logarithms of the plain choices, beside the entry's own evidence and the typical τq.
 NEAR, FAR, HYPERPRIOR, FLOOR = 1.0, 0.5, -1.0, -4.5
 # By the number of axes: the radii of a near and a far box.
@@ -167,8 +167,8 @@ def update(
 ) -> LocalState:
     q, tau_q, d, misfit, typical, stiffness, residual, steps = seen.measured
     held_up = softplus(stiffness.log() - WELL_CONDITIONED) / 2
-    noise_step = (misfit.log() + held_up + choice.noise).maximum(stiffness.log() - STIFFEST)
-    noise_step = bounded(noise_step, NOISE_STEP)
+    barrier = 3 * (stiffness.log() - STIFFEST)  # steep, so as not to slow the way there
+    noise_step = bounded((misfit.log() + held_up + choice.noise).maximum(barrier), NOISE_STEP)
     noise_step = noise_step.where(steps < MOST_STEPS, noise_step.clamp(min=-UNFINISHED_STEP))
     turned = noise_step * state.noise_step < 0
     stride = (TURNED * state.stride).where(turned, WENT_ON * state.stride).clamp(0.1, 1)
