@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import pywt
+import scipy.linalg
 import torch
 from scipy.linalg import circulant, toeplitz
 
@@ -217,6 +218,15 @@ def test_least_squares_does_not_blow_up_the_noise_of_a_tall_blur():
     y = x @ A.T + 1e-3 * rng.normal(size=(12, 5, 120))
     assert nmse_db(y @ np.linalg.pinv(A).T, x) > 40
     assert nmse_db(usbl.recover(A, y, joint=True).x, x) < 0
+
+
+def test_chance_does_not_hand_a_band_pass_convolution_to_least_squares():
+    rng, t = np.random.default_rng(0), np.arange(-20, 21)
+    A = scipy.linalg.convolution_matrix(np.exp(-(t**2) / 50) * np.cos(0.9 * t), 100)
+    x = rng.normal(size=(500, 100)) * (rng.random((500, 100)).argsort() < 2)
+    y = x @ A.T
+    found = usbl.recover(A, y + 0.03 * y.std(1, keepdims=True) * rng.normal(size=y.shape)).x
+    assert max(map(nmse_db, found, x)) < 3
 
 
 def crowded_and_noiseless(family, shape, count):

@@ -29,6 +29,7 @@ REFUTED = 2  # times the misfit that a known noise level explains
 DECISIVE = 5.0  # log odds
 RIVAL_SHARE = 1 / 3  # of the doubt in the best support: the odds that the layers are right
 FALSE_ALARMS = 0.005  # of the F-test against least squares
+COSTLY_ALARMS = 1e-4  # where it has an outsized x: on an ill-conditioned A that may all be noise
 
 
 def sparse_answer(
@@ -119,13 +120,14 @@ def final_answer(
     prior = (power(dense.x) + dense.variance).mean(-1, keepdim=True) * problem.transform.spectrum
     used = (prior / (prior + dense.noise_variance)).sum((1, 2))
     saved = (rank - used.where(is_dense, sparse.probability.sum((1, 2)))).clamp(min=1)
-    chance = scipy.special.fdtri(
-        saved.numpy(force=True), (M - rank).numpy(force=True), 1 - FALSE_ALARMS
-    )
-    excess = ((problem.misfit(answer.x) - misfit) / exact.noise_variance).flatten()
-    lost = excess > saved * saved.new_tensor(chance).clamp(min=2)
-    if lost.any():
-        answer = truncated(problem, model, exact.noise_variance).where(lost, answer)
+    excess = ((problem.misfit(answer.x) - misfit) / exact.noise_variance).flatten() / saved
+    test = (each.numpy(force=True) for each in (saved, M - rank, excess.relu()))
+    chance = saved.new_tensor(scipy.special.fdtrc(*test))
+    if (lost := (excess > 2) & (chance < FALSE_ALARMS)).any():
+        plain = truncated(problem, model, exact.noise_variance)
+        is_outsized = (energy(plain.x) > OUTSIZED * expected_energy(answer)).flatten()
+        lost &= ~is_outsized | (chance < COSTLY_ALARMS)
+        answer = plain.where(lost, answer)
     return answer, is_dense | lost
 
 
