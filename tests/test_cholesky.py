@@ -83,6 +83,14 @@ def test_pretrained_picks_it_for_coherent_columns_and_is_near_the_oracle(kind):
     assert ours < best + 1.5
 
 
+def test_pretrained_picks_it_for_steps_whose_side_lobes_are_low_but_alone():
+    A = np.tril(np.ones((200, 200)))
+    x, y, _, _ = spikes(np.random.default_rng(0), A, 6, snr=30, batch=20)
+    nets = (usbl.UnfoldedSBL.pretrained(A, posterior=name) for name in ("auto", "utamp"))
+    chosen, papers = (nmse_db(net.infer(y).x, x) for net in nets)
+    assert chosen < papers - 3
+
+
 @pytest.mark.parametrize("family", ["iid", "ill_conditioned", "nonzero_mean", "low_rank"])
 def test_pretrained_keeps_the_papers_posterior_where_that_works(family):
     assert usbl.UnfoldedSBL.pretrained(draw(family, (100, 160)).A).posterior == "utamp"

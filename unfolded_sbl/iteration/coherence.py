@@ -10,6 +10,8 @@ from unfolded_sbl.operators import Transform
 
 # Random matrices of any condition stay below this, and blurs and fine grids above.
 COHERENT_FROM = 0.6
+# Of both height and share. One of two equal lobes has a share of ½, and a random one under 0.3.
+LONE_FROM = 1 / 3
 COLUMNS_TRIED = 32
 RIDGE = 0.03  # of the mean eigenvalue: about the noise that the first iterations assume
 
@@ -18,10 +20,17 @@ _KNOWN: WeakKeyDictionary[Transform, Tensor] = WeakKeyDictionary()
 
 def is_coherent(Phi: Transform, dtype: torch.dtype) -> bool:
     """Whether a quarter of the columns have a high side lobe."""
-    N = Phi.shape[1]
-    count = max(min(COLUMNS_TRIED, N, TILE_ENTRIES // N), 1)
-    columns = (2 * torch.arange(count, device=Phi.spectrum.device) + 1) * N // (2 * count)
-    return bool(side_lobes(Phi, columns, dtype).quantile(0.75) > COHERENT_FROM)
+    return bool(side_lobes(Phi, _some_columns(Phi), dtype).quantile(0.75) > COHERENT_FROM)
+
+
+def has_lone_side_lobes(Phi: Transform, dtype: torch.dtype) -> bool:
+    """Whether a quarter have a lower one that stands alone, as for steps or a slow decay.
+
+    Many lobes of that height average out. One or two leave an entry torn between neighbours.
+    """
+    columns = _some_columns(Phi)[:, None].expand(_matrices(Phi), -1, 1)
+    height, share = _measure(Phi, columns, dtype)
+    return bool(height.minimum(share).quantile(0.75) > LONE_FROM)
 
 
 def side_lobes(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
@@ -32,12 +41,12 @@ def side_lobes(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
     lobe over the smaller peak. Unlike the columns' correlation, it forgives what the unitary
     transform undoes, such as a mean common to all columns.
     """
-    N, B = Phi.shape[1], len(Phi.spectrum) if Phi.spectrum.ndim == 3 else 1
+    N, B = Phi.shape[1], _matrices(Phi)
     with torch.inference_mode(False), torch.no_grad():  # what is kept must serve later calls too
         known = _KNOWN.setdefault(Phi, Phi.spectrum.new_full((B, N), torch.nan))
         for new in columns[known[0, columns].isnan()].split(max(TILE_ENTRIES // (B * N), 1)):
             if len(new):
-                known[:, new] = _measure(Phi, new[:, None].expand(B, -1, 1), dtype)
+                known[:, new] = _measure(Phi, new[:, None].expand(B, -1, 1), dtype)[0]
     return known[:, columns]
 
 
@@ -46,7 +55,18 @@ def known_to_stay_below(Phi: Transform, level: float) -> bool:
     return Phi in _KNOWN and bool(_KNOWN[Phi].max() <= level)
 
 
-def _measure(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
+def _matrices(Phi: Transform) -> int:
+    return len(Phi.spectrum) if Phi.spectrum.ndim == 3 else 1
+
+
+def _some_columns(Phi: Transform) -> Tensor:
+    N = Phi.shape[1]
+    count = max(min(COLUMNS_TRIED, N, TILE_ENTRIES // N), 1)
+    return (2 * torch.arange(count, device=Phi.spectrum.device) + 1) * N // (2 * count)
+
+
+def _measure(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The highest side lobe's height, and its share of the energy of them all."""
     spectrum, shape = Phi.spectrum, (*columns.shape[:2], Phi.shape[1])
     spikes = spectrum.new_zeros(shape, dtype=dtype).scatter_(-1, columns, 1)
     # The largest eigenvalue may be a common mean, which would hide all the others.
@@ -55,5 +75,7 @@ def _measure(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
     typical = typical.where((spectrum >= largest / 2).sum(-1, True) == 1, spectrum.mean(-1, True))
     ridge = RIDGE * typical + torch.finfo(dtype).eps * largest
     seen = Phi.adjoint(Phi.forward(spikes) / (spectrum + ridge)).abs()
-    peak, side_lobe = seen.gather(-1, columns)[..., 0], seen.scatter(-1, columns, 0).amax(-1)
-    return side_lobe / torch.minimum(peak, 1.05 - peak).clamp(min=1e-6)  # a little missed is none
+    peak, lobes = seen.gather(-1, columns)[..., 0], seen.scatter(-1, columns, 0)
+    smaller = torch.minimum(peak, 1.05 - peak).clamp(min=1e-6)  # a little missed is none
+    highest = lobes.amax(-1)
+    return highest / smaller, (highest / lobes.norm(dim=-1).clamp(min=1e-12)).square()

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from unfolded_sbl.corrections.controller import Controller
-from unfolded_sbl.iteration.coherence import is_coherent
+from unfolded_sbl.iteration.coherence import has_lone_side_lobes, is_coherent
 from unfolded_sbl.iteration.loop import require_count
 from unfolded_sbl.operators import Operator
 from unfolded_sbl.operators.platform import without_autocast
@@ -28,7 +28,8 @@ def suitable_posterior(operator: Operator) -> str:
         return "utamp" if operator.has_transform and operator.layout is None else "cg"
     with torch.no_grad(), without_autocast(operator.device):
         Phi = operator.transform(precision_of(operator.dtype), normalize=True)
-        return "cholesky" if not Phi.rank_one and is_coherent(Phi, operator.dtype) else "utamp"
+        is_tied = is_coherent(Phi, operator.dtype) or has_lone_side_lobes(Phi, operator.dtype)
+        return "cholesky" if is_tied and not Phi.rank_one else "utamp"
 
 
 def require_depth(num_layers: int, posterior: str) -> None:
