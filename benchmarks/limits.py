@@ -11,6 +11,8 @@ from functools import partial
 from itertools import product
 
 import numpy as np
+import pywt
+import scipy.sparse
 import torch
 from field import directions
 from field.signals import network
@@ -91,7 +93,7 @@ def by_cg(A: object, y: np.ndarray) -> usbl.Result:
 
 
 def conjugate_gradients(rng: Rng) -> Iterator[str]:
-    """operators.md: a dense x on a tall matrix, and spikes under a blur."""
+    """operators.md: a dense x on a tall matrix, spikes under a blur or in a basis, enlarging."""
 
     def doubted(result: usbl.Result) -> str:
         return f"{np.mean(result.status == usbl.Status.MAX_ITER):.0%} MAX_ITER"
@@ -113,6 +115,24 @@ def conjugate_gradients(rng: Rng) -> Iterator[str]:
         f"blur: {score(result.x, x)}, {doubted(result)}, error over variance up to "
         f"{overconfidence(result, x).max():.0f}; recover {score(usbl.recover(A, y).x, x)}"
     )
+    basis = usbl.operators.DCT(4096)
+    for count in (40, 200, 500):
+        x = sparse(rng, 4096, count)
+        y = basis(x).numpy() + (noise := 0.03 * x.std()) * rng.normal(size=x.shape)
+        result, told = (usbl.recover(basis, y, noise_variance=v) for v in (None, noise**2))
+        yield (
+            f"{count} of 4096 cosines: {np.mean(result.noise_variance < noise**2 / 10):.0%} take "
+            f"the noise for signal, {score(result.x, x)}; told the noise, {score(told.x, x)}"
+        )
+    basis = usbl.operators.Wavelet((128, 128), "db4", 3)
+    pairs = scipy.sparse.kron(scipy.sparse.identity(64), [[0.5, 0.5]])
+    shrink = scipy.sparse.kron(pairs, pairs).tocsr()
+    for name in ("camera", "aero"):
+        image = getattr(pywt.data, name)().reshape(128, 4, 128, 4).mean((1, 3)).ravel()
+        y = shrink @ image
+        ours = basis(usbl.recover(usbl.operators.as_operator(shrink) @ basis, y).x).numpy()
+        scores = db(nmse(np.stack([ours, 4 * shrink.T @ y]), image[None]))
+        yield f"{name} from half its size: {scores[0]:.1f} dB; repeating pixels {scores[1]:.1f} dB"
 
 
 def close_sources(rng: Rng) -> Iterator[str]:

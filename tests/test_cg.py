@@ -127,6 +127,26 @@ def test_a_known_noise_is_reported_and_progress_shown(capsys):
     assert "layers" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("rows", [2048, 1600])
+def test_a_few_tones_are_found_below_the_noise(rows):
+    rng = np.random.default_rng(0)
+    A = PartialFourier(2048, rng.choice(2048, rows, replace=False))
+    x = np.exp(6j * rng.random(2048)) * (rng.permutation(2048) < 5)
+    noise = 10 / 2048  # twice the power of the signal
+    result = solve(A, A(x).numpy() + (noise / 2) ** 0.5 * rng.normal(size=(rows, 2)) @ [1, 1j])
+    assert nmse_db(result.x, x) < 10 * np.log10(noise * 2048 / rows) + 6  # the oracle's, and 6 dB
+    assert 0.5 < result.noise_variance / noise < 2
+
+
+def test_a_known_and_loud_noise_lets_the_layers_settle():
+    rng = np.random.default_rng(0)
+    A = make_matrix(rng, "ill_conditioned", (384, 384), 300).numpy()
+    clean = (rng.normal(size=(8, 384)) * (rng.random((8, 384)) < 0.12)) @ A.T
+    deviation = 0.3 * clean.std()
+    result = solve(A, clean + deviation * rng.normal(size=(8, 384)), noise_variance=deviation**2)
+    assert (result.status == usbl.Status.CONVERGED).all()
+
+
 @pytest.mark.parametrize("knowledge", ["joint", "groups", "positive"])
 def test_what_the_user_knows_helps(knowledge):
     rng = np.random.default_rng(1)

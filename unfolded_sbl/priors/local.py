@@ -18,7 +18,8 @@ from unfolded_sbl.posteriors.products import Products
 from unfolded_sbl.priors import phases
 
 # σ² starts high and falls by steps. From a low one, the null space of A would never fill.
-START_NOISE = 0.3  # of the power of y
+START_NOISE = 0.3  # of the power of y, at least
+HEADROOM = 1.5  # over what may be noise. From below it, every entry would grow to fit the noise.
 NOISE_STEP = 1.9  # the most that log σ² moves in a layer
 G_STEP = 12  # and log g
 UNFINISHED_STEP = 0.3  # the most that log σ² falls while conjugate gradients cannot keep up
@@ -115,7 +116,8 @@ def start(problem: Problem) -> LocalState:
     """A flat prior that explains y."""
     A, (B, L, M) = cast(Products, problem.transform), problem.r.shape
     one, N = torch.ones_like(problem.scale), A.shape[1]
-    g, noise = one.expand(B, 1, N), _allowed(problem, START_NOISE * problem.y_energy / M)
+    share = (HEADROOM * _flatness(problem)).clamp(START_NOISE, 1)
+    g, noise = one.expand(B, 1, N), _allowed(problem, share * problem.y_energy / M)
     q = pad(-A.twin_x, (0, 0, L, 0)).expand(B, L + 1, N)
     tau_q = ((noise + A.spectrum[0]) / A.energies).expand(B, 1, N)
     return LocalState(
@@ -139,6 +141,15 @@ def start(problem: Problem) -> LocalState:
         depth=0 * one,
         memory=one.new_zeros(B, 1, MEMORY),
     )
+
+
+def _flatness(problem: Problem) -> Tensor:
+    """The share of y that may be noise: Aᴴy's geometric mean power over its arithmetic one."""
+    A = cast(Products, problem.transform)
+    powers = power(A.adjoint(problem.r)) / A.energies + problem.floor
+    half = powers.new_tensor(problem.r.shape[1] * A.degrees / 2)
+    of_noise = half.digamma() - half.log()
+    return (averaged(powers.log()) - of_noise).exp() / averaged(powers)
 
 
 def observe(problem: Problem, measured: PseudoMeasurement) -> Evidence:
@@ -171,6 +182,8 @@ def update(
     noise_step = bounded((misfit.log() + held_up + choice.noise).maximum(barrier), NOISE_STEP)
     noise_step = noise_step.where(steps < MOST_STEPS, noise_step.clamp(min=-UNFINISHED_STEP))
     turned = noise_step * state.noise_step < 0
+    if problem.known_noise is not None:  # σ² rests on it, and cannot turn however x swings
+        turned |= (state.noise <= problem.known_noise) & (state.depth >= BOLD_LAYERS)
     stride = (TURNED * state.stride).where(turned, WENT_ON * state.stride).clamp(0.1, 1)
     noise_step = stride * noise_step
     pace = (1 + stride) / 2 * (1 + choice.pace)
