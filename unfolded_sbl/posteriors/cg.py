@@ -23,6 +23,9 @@ TOLERANCE = 0.01
 # touch. The share then shrinks in proportion.
 FEW_ENTRIES = 0.1
 MOST_STEPS = 24  # in a layer. The next one goes on from there.
+# With more rows than this for each column, the error lies in A's faint directions rather than its
+# null space. The gains zigzag there, so it takes two small ones in a row to stop.
+WIDE = 2 / 3
 # The preconditioner follows the posterior variances, in which a column's energy counts σ²/τq times.
 # A larger discount than this would hide the directions that many columns share.
 MOST_DISCOUNT = 16
@@ -141,8 +144,8 @@ def descend(
         # Rounding could take the objective to zero, as could a y of zero, and nothing would stop.
         objective = (objective - gain).maximum(misfit.detach()).maximum(1e-3 * objective[:, -1:])
         is_worth_it = gain / objective * gain > tolerance * (last_gain - gain).maximum(gain / 30)
-        # Where A is ill-conditioned the gains zigzag, so one small gain is no reason to stop.
-        is_worth_it, was_worth_it = is_worth_it | was_worth_it, is_worth_it & (steps > 0)
+        if A.shape[0] > WIDE * A.shape[1]:
+            is_worth_it, was_worth_it = is_worth_it | was_worth_it, is_worth_it & (steps > 0)
         steps, going, last_gain = steps + going, going & is_worth_it.any(1, keepdim=True), gain
         if is_concrete(going) and not going.any():
             break
