@@ -136,13 +136,13 @@ def descend(
         (direction, penalty), last_size = _conjugate(step, turn, direction, ridge), size + tiny
         image = A.forward(direction)
         length = going * size / (row_energy(image) + penalty + tiny)
-        x, _ = _moved(x, length, direction)
-        residual, misfit = _moved(residual, -length, image)
+        (x,), (residual,) = _moved(x, length, direction), _moved(residual, -length, image)
 
         # If the gains go on falling at this rate, gain²/(last gain − gain) is still to come.
         gain = (length * size).detach()
         # Rounding could take the objective to zero, as could a y of zero, and nothing would stop.
-        objective = (objective - gain).maximum(misfit.detach()).maximum(1e-3 * objective[:, -1:])
+        least = row_energy(residual.detach()).maximum(1e-3 * objective[:, -1:])
+        objective = (objective - gain).maximum(least)
         is_worth_it = gain / objective * gain > tolerance * (last_gain - gain).maximum(gain / 30)
         if A.shape[0] > WIDE * A.shape[1]:
             is_worth_it, was_worth_it = is_worth_it | was_worth_it, is_worth_it & (steps > 0)
@@ -172,6 +172,5 @@ def _conjugate(step: Tensor, turn: Tensor, last: Tensor, ridge: Tensor) -> tuple
 
 
 @elementwise
-def _moved(start: Tensor, length: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
-    end = start + length * direction
-    return end, summed(inner(end, end))
+def _moved(start: Tensor, length: Tensor, direction: Tensor) -> tuple[Tensor]:
+    return (start + length * direction,)
