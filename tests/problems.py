@@ -3,6 +3,9 @@
 import numpy as np
 import torch
 
+from unfolded_sbl.gate.batch import Batch
+from unfolded_sbl.gate.structure import Structure
+from unfolded_sbl.solvers import matrix_free
 from unfolded_sbl.synthetic import make_matrix, make_signals, measure, random_stream
 
 EVERYTHING = ("damping", "epsilon", "gains", "prior")
@@ -41,3 +44,8 @@ def perturbed(net, size=0.03):
     for parameter in net.layers.parameters():
         parameter.data += size * torch.randn(parameter.shape, generator=generator)
     return net
+
+
+def solve_by_cg(A, y, progress=False, **settings):
+    batch = Batch.of(A, y, **settings).knowing(Structure())
+    return batch.solve(lambda tile: matrix_free.solve(tile, progress))
