@@ -28,9 +28,7 @@ def has_lone_side_lobes(Phi: Transform, dtype: torch.dtype) -> bool:
 
     Many lobes of that height average out. One or two leave an entry torn between neighbours.
     """
-    columns = _some_columns(Phi)[:, None].expand(_matrices(Phi), -1, 1)
-    height, share = _measure(Phi, columns, dtype)
-    return bool(height.minimum(share).quantile(0.75) > LONE_FROM)
+    return bool(_looked_up(Phi, _some_columns(Phi), dtype).amin(0).quantile(0.75) > LONE_FROM)
 
 
 def side_lobes(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
@@ -41,22 +39,25 @@ def side_lobes(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
     lobe over the smaller peak. Unlike the columns' correlation, it forgives what the unitary
     transform undoes, such as a mean common to all columns.
     """
-    N, B = Phi.shape[1], _matrices(Phi)
-    with torch.inference_mode(False), torch.no_grad():  # what is kept must serve later calls too
-        known = _KNOWN.setdefault(Phi, Phi.spectrum.new_full((B, N), torch.nan))
-        for new in columns[known[0, columns].isnan()].split(max(TILE_ENTRIES // (B * N), 1)):
-            if len(new):
-                known[:, new] = _measure(Phi, new[:, None].expand(B, -1, 1), dtype)[0]
-    return known[:, columns]
+    return _looked_up(Phi, columns, dtype)[0]
 
 
 def known_to_stay_below(Phi: Transform, level: float) -> bool:
     """Whether earlier calls have measured every column's side lobe, and found none higher."""
-    return Phi in _KNOWN and bool(_KNOWN[Phi].max() <= level)
+    return Phi in _KNOWN and bool(_KNOWN[Phi][0].max() <= level)
 
 
-def _matrices(Phi: Transform) -> int:
-    return len(Phi.spectrum) if Phi.spectrum.ndim == 3 else 1
+def _looked_up(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
+    """`_measure`, once for each column: `(2, B or 1, n)`."""
+    N, B = Phi.shape[1], len(Phi.spectrum) if Phi.spectrum.ndim == 3 else 1
+    with torch.inference_mode(False), torch.no_grad():  # what is kept must serve later calls too
+        if Phi not in _KNOWN:
+            _KNOWN[Phi] = Phi.spectrum.new_full((2, B, N), torch.nan)
+        known = _KNOWN[Phi]
+        for new in columns[known[0, 0, columns].isnan()].split(max(TILE_ENTRIES // (B * N), 1)):
+            if len(new):
+                known[..., new] = _measure(Phi, new[:, None].expand(B, -1, 1), dtype)
+    return known[..., columns]
 
 
 def _some_columns(Phi: Transform) -> Tensor:
@@ -65,7 +66,7 @@ def _some_columns(Phi: Transform) -> Tensor:
     return (2 * torch.arange(count, device=Phi.spectrum.device) + 1) * N // (2 * count)
 
 
-def _measure(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def _measure(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
     """The highest side lobe's height, and its share of the energy of them all."""
     spectrum, shape = Phi.spectrum, (*columns.shape[:2], Phi.shape[1])
     spikes = spectrum.new_zeros(shape, dtype=dtype).scatter_(-1, columns, 1)
@@ -78,4 +79,4 @@ def _measure(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> tuple[Tenso
     peak, lobes = seen.gather(-1, columns)[..., 0], seen.scatter(-1, columns, 0)
     smaller = torch.minimum(peak, 1.05 - peak).clamp(min=1e-6)  # a little missed is none
     highest = lobes.amax(-1)
-    return highest / smaller, (highest / lobes.norm(dim=-1).clamp(min=1e-12)).square()
+    return torch.stack([highest / smaller, (highest / lobes.norm(dim=-1).clamp(min=1e-12)) ** 2])

@@ -1,15 +1,12 @@
 """Separable operators, factorised one small factor at a time."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from unfolded_sbl.operators.base import Operator, Transform
 from unfolded_sbl.operators.convert import as_operator
+from unfolded_sbl.operators.matrix_free import Map
 from unfolded_sbl.tensors import ArrayLike
-
-Map = Callable[[Tensor], Tensor]
 
 
 class Kronecker(Operator):
