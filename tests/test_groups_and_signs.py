@@ -108,6 +108,11 @@ def test_a_faint_spectrum_gets_an_outsized_amount_only_if_the_data_insist():
     assert nmse_db(recover(A, measure(rng, A, x, 70).y, positive=True).x, x) < -30
 
 
+def test_positive_spikes_on_a_grid_without_noise():
+    A, x, *_ = draw("wavelet", (60, 60), (16,), density=0.2)
+    assert nmse_db(recover(A, x.abs() @ A.T, positive=True, grid=60).x, x.abs()) < -80
+
+
 @pytest.mark.parametrize("joint", [False, True])
 def test_a_dense_positive_x_is_as_good_as_nnls(joint):
     rng = random_stream(0, "test")

@@ -86,7 +86,7 @@ def flat_posterior(system: System, g: Tensor, noise: Tensor) -> Posterior:
 
 def outsiders(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """aᴴC⁻¹y `(B, L, N)` and aᴴC⁻¹a `(B, 1, N)` of every column, the dead ones too."""
-    g, noise = _loaded(system, g, noise)
+    g, noise = loaded(system, g, noise)
     deviation = g.sqrt().mT
     X, cross = system.columns(entries[:, 0]) * deviation, system.gram(entries[:, 0])
     root = _inverse(_factor(X.mH, noise))
@@ -105,7 +105,7 @@ def column_energy(values: Tensor) -> Tensor:
     return parts[..., 0] + parts[..., 1]
 
 
-def _loaded(system: System, g: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def loaded(system: System, g: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """In the system's precision, and with enough noise to keep C positive definite in it."""
     real = system.r.real.dtype
     least = LOADING * torch.finfo(real).eps / torch.finfo(torch.float64).eps * g.sum(-1, True)
@@ -114,7 +114,7 @@ def _loaded(system: System, g: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
 
 def _solve(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> Posterior:
     # In units of the prior's deviation, where the prior is the identity.
-    g, noise = _loaded(system, g, noise)
+    g, noise = loaded(system, g, noise)
     deviation = (g + (g == 0)).sqrt() * (g != 0)
     X, r = system.columns(entries[:, 0]) * deviation.mT, system.r
     n, K = X.shape[-2:]

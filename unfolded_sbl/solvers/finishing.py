@@ -6,6 +6,7 @@ import torch
 
 from unfolded_sbl.iteration.problem import power
 from unfolded_sbl.layer import CholeskyLayer
+from unfolded_sbl.posteriors.cholesky import loaded
 from unfolded_sbl.priors import mackay
 from unfolded_sbl.priors.mackay import ExactState
 
@@ -76,15 +77,15 @@ def non_negative(state: ExactState) -> ExactState:
     X = state.system.columns(state.entries[:, 0]) * state.g.sqrt().mT
     deviation = (state.g + (state.g == 0)).sqrt()
     identity = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
-    precision = X @ X.mT / state.noise
+    precision = X @ X.mT / loaded(state.system, state.g, state.noise)[1]
     # Each entry is pulled as firmly as the data hold it, which makes the steps well scaled.
     pull = 1 / state.posterior.undetermined.clamp(1e-12, 1)
     inverse = torch.linalg.inv(precision + pull * identity)
     mean = state.posterior.mean / deviation
-    target = state.system.r @ X.mT / state.noise - math.sqrt(2)
+    downhill = mean - math.sqrt(2)  # at the Gaussian mean; a slope from y itself would cancel
     x, excess = mean.relu(), torch.zeros_like(mean)
     for _ in range(PROJECTION_STEPS):
-        free = (target + pull * (x - excess)) @ inverse + excess
+        free = mean + (downhill + pull * (x - excess - mean)) @ inverse + excess
         x, excess = free.relu(), free.clamp(max=0)
     mean = x * deviation * (state.g != 0)
     return state._replace(posterior=state.posterior._replace(mean=mean))
