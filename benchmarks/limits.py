@@ -80,11 +80,18 @@ def float32(rng: Rng) -> Iterator[str]:
 
 
 def grids(rng: Rng) -> Iterator[str]:
-    """structure.md: what a grid can cost, on one run of 10 in 100 entries, from 50 measurements."""
+    """structure.md: what a grid can cost, on a run of 10 in 100 entries, and under a blur."""
     x = np.repeat(sparse(rng, 10, 1) != 0, 10, axis=1) * rng.normal(size=(SAMPLES, 100))
     A, x, y, _ = measure(rng, rng.normal(size=(50, 100)), x, 30)
     for posterior, grid in product(("utamp", "cholesky", "cg"), (None, (100,))):
         yield f"{posterior}, {grid=}: {score(network(A, y, posterior=posterior, grid=grid).x, x)}"
+    blur = circulant(np.exp(-(np.fft.fftfreq(120, 1 / 120) ** 2) / 8))
+    for length, snr in product((1, 2, 4), (35, 60)):
+        runs = np.repeat(sparse(rng, 120 // length, 3) != 0, length, axis=1)
+        A, x, y, _ = measure(rng, blur, runs * rng.normal(size=runs.shape), snr)
+        for known in ({}, {"grid": (120,)}):
+            result = usbl.recover(A, y, **known)
+            yield f"blur, 3 runs of {length}, {snr} dB, {known}: {score(result.x, x)}"
 
 
 def by_cg(A: object, y: np.ndarray) -> usbl.Result:
