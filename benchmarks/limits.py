@@ -86,12 +86,19 @@ def grids(rng: Rng) -> Iterator[str]:
     for posterior, grid in product(("utamp", "cholesky", "cg"), (None, (100,))):
         yield f"{posterior}, {grid=}: {score(network(A, y, posterior=posterior, grid=grid).x, x)}"
     blur = circulant(np.exp(-(np.fft.fftfreq(120, 1 / 120) ** 2) / 8))
-    for length, snr in product((1, 2, 4), (35, 60)):
-        runs = np.repeat(sparse(rng, 120 // length, 3) != 0, length, axis=1)
-        A, x, y, _ = measure(rng, blur, runs * rng.normal(size=runs.shape), snr)
-        for known in ({}, {"grid": (120,)}):
-            result = usbl.recover(A, y, **known)
-            yield f"blur, 3 runs of {length}, {snr} dB, {known}: {score(result.x, x)}"
+    signals = {
+        f"3 runs of {length}": np.repeat(sparse(rng, 120 // length, 3) != 0, length, axis=1)
+        * rng.normal(size=(SAMPLES, 120))
+        for length in (1, 2, 4)
+    }
+    signals["2 smooth bumps"] = sparse(rng, 120, 2) @ blur
+    for (name, x), snr in product(signals.items(), (35, 60)):
+        A, x, y, _ = measure(rng, blur, x, snr)
+        yield (
+            f"blur, {name}, {snr} dB: no grid {score(usbl.recover(A, y).x, x)}; "
+            f"grid {score(usbl.recover(A, y, grid=120).x, x)}; "
+            f"its layers alone {score(network(A, y, posterior='cholesky', grid=120).x, x)}"
+        )
 
 
 def by_cg(A: object, y: np.ndarray) -> usbl.Result:

@@ -28,6 +28,8 @@ OUTSIZED = 10  # times the energy that the search finds in x
 REFUTED = 2  # times the misfit that a known noise level explains
 DECISIVE = 5.0  # log odds
 RIVAL_SHARE = 1 / 3  # of the doubt in the best support: the odds that the layers are right
+SPREAD = 1 / 3  # Σd(1 − d) over Σd, from which the layers have spread x over neighbours
+SURER = 1 / 4  # the share of their variance below which the search then still answers
 FALSE_ALARMS = 0.005  # of the F-test against least squares
 COSTLY_ALARMS = 1e-4  # where it has an outsized x: on an ill-conditioned A that may all be noise
 
@@ -78,12 +80,25 @@ def unless_fitting_noise(
     problem: Problem, model: Model, state: ExactState, layers: Estimate
 ) -> tuple[Estimate, Tensor]:
     """The `layers`' answer, or ridge regression and a mask of where: for a larger x, they must
-    explain y better than their many variances would by chance."""
+    explain y better than their many variances would by chance, and their error must be less than
+    all of ridge's x."""
     dense, log_evidence = ridge_regression(problem, model)
     is_larger = (energy(layers.x) > expected_energy(dense)).flatten()
-    fits_noise = is_larger & (heavy_tailed(model, state) < log_evidence)
+    # Without noise, rounding can blow up the entries that A hardly sees, at no cost in evidence.
+    is_lost = (layers.variance.sum(-1, keepdim=True) > expected_energy(dense)).flatten()
+    fits_noise = is_larger & (is_lost | (heavy_tailed(model, state) < log_evidence))
     dense = dense._replace(probability=layers.probability)
     return dense.where(fits_noise, layers), fits_noise
+
+
+def beats_pooling(found: Estimate, state: ExactState, layers: Estimate, rows: Tensor) -> Tensor:
+    """Where the search's answer for these `rows` is to replace that of the layers on a grid.
+
+    A few spikes can mimic a smooth bump under a blur, and evidence alone would prefer them.
+    """
+    d, undetermined = state.posterior.d[rows], state.posterior.undetermined[rows]
+    is_spread = (d * undetermined).sum((1, 2)) > SPREAD * d.sum((1, 2))
+    return ~is_spread | (found.variance.sum((1, 2)) < SURER * layers.variance[rows].sum((1, 2)))
 
 
 def is_refuted(problem: Problem, model: Model, estimate: Estimate) -> Tensor:

@@ -34,6 +34,7 @@ MENDABLE = 1 / 8  # entries in use, for each row
 FAINT_ROW, NOISY_LAYERS = 1e-2, 3
 # These run in single precision. Later, its rounding would make an answer depend on the batch.
 SINGLE_LAYERS = 2
+SPARSE_ON_A_GRID = 32  # entries in use; with more, a search takes long and seldom wins
 
 
 @fused_formulas()
@@ -44,7 +45,11 @@ def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
         layers = LAYERS_BEFORE_A_SEARCH
         estimate, stage = _searched(tile, problem, guess, max_sources)
     else:
-        layers, (estimate, stage) = LAYERS, _unsearched(tile, problem, max_sources)
+        layers, state = LAYERS, _careful_layers(problem)
+        estimate, stage = _unsearched(tile, state, max_sources)
+        without_grid = problem.structure._replace(layout=None)
+        if max_sources is None and is_searchable(without_grid, problem.snapshots):
+            estimate, stage = _searched_where_sparse(tile, state, estimate, stage)
     if snapshots is not None:
         estimate = estimate._replace(x=snapshots @ estimate.x)
     return _result(tile, problem, estimate, stage, layers)
@@ -103,8 +108,21 @@ def _searched(
     return answer, stage.masked_fill(unequal, Stage.EXACT_SBL).masked_fill(is_dense, Stage.RIDGE)
 
 
-def _unsearched(tile: Batch, problem: Problem, max_sources: int | None) -> tuple[Estimate, Tensor]:
-    state = whole = _careful_layers(problem)
+def _searched_where_sparse(
+    tile: Batch, state: ExactState, layers: Estimate, stage: Tensor
+) -> tuple[Estimate, Tensor]:
+    """On a grid, the `layers`' answer suits a smooth x, and the search suits spikes and runs."""
+    rows = (state.posterior.d.sum((1, 2)) <= SPARSE_ON_A_GRID).nonzero()[:, 0]
+    if len(rows) == 0:
+        return layers, stage
+    found, its_stage = _searched(tile.select(rows), keep(state.problem, rows), None, None)
+    better = choice.beats_pooling(found, state, layers, rows)
+    merged = (ours.index_put((rows[better],), new[better]) for ours, new in zip(layers, found))
+    return Estimate(*merged), stage.index_put((rows[better],), its_stage[better])
+
+
+def _unsearched(tile: Batch, whole: ExactState, max_sources: int | None) -> tuple[Estimate, Tensor]:
+    state, problem = whole, whole.problem
     stage = torch.full((len(tile.y),), Stage.EXACT_SBL, device=problem.r.device)
     if max_sources is not None:
         return _estimate_of(at_most(state, max_sources)), stage

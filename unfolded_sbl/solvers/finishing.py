@@ -71,18 +71,22 @@ def at_most(state: ExactState, count: int) -> ExactState:
 def non_negative(state: ExactState) -> ExactState:
     """With the likeliest x ≥ 0 in place of the mean, for each snapshot, by ADMM.
 
-    Cutting off the negative entries would leave those that they balanced too large. The prior is
-    exponential with the mean square g: a Gaussian would pull large entries towards small ones.
+    Cutting off the negative entries would leave those that they balanced too large. A lone entry's
+    prior is exponential with the mean square g: a Gaussian would pull large entries towards small
+    ones. In groups and on a grid that pull is wanted, or a smooth x would come out as spikes.
     """
     X = state.system.columns(state.entries[:, 0]) * state.g.sqrt().mT
     deviation = (state.g + (state.g == 0)).sqrt()
     identity = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
     precision = X @ X.mT / loaded(state.system, state.g, state.noise)[1]
+    mean = state.posterior.mean / deviation
+    # The slope at the Gaussian mean; one from y itself would cancel.
+    downhill = mean - math.sqrt(2)
+    if state.problem.structure.tells_entries_apart:
+        precision, downhill = precision + identity, torch.zeros_like(mean)
     # Each entry is pulled as firmly as the data hold it, which makes the steps well scaled.
     pull = 1 / state.posterior.undetermined.clamp(1e-12, 1)
     inverse = torch.linalg.inv(precision + pull * identity)
-    mean = state.posterior.mean / deviation
-    downhill = mean - math.sqrt(2)  # at the Gaussian mean; a slope from y itself would cancel
     x, excess = mean.relu(), torch.zeros_like(mean)
     for _ in range(PROJECTION_STEPS):
         free = mean + (downhill + pull * (x - excess - mean)) @ inverse + excess

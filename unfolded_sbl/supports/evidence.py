@@ -18,6 +18,7 @@ from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.posteriors.cholesky import LOADING, column_energy
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.supports import signs
+from unfolded_sbl.supports.runs import Grid
 from unfolded_sbl.tensors import abs2, dtype_of, in_double
 
 EMPTY = -1
@@ -41,6 +42,7 @@ class Model(NamedTuple):
     largest: int  # the most entries that a support may have
     log_priors: Tensor  # of one support of each size from −1
     brightness: Tensor | None = None  # (B, 1, N), if x ≥ 0: the columns' relative norms
+    grid: Grid | None = None  # if entries may come in runs
 
     @classmethod
     def of(
@@ -67,7 +69,9 @@ class Model(NamedTuple):
             signs.brightness(problem).to(floor.device) if problem.structure.positive else None
         )
         correlation = system.correlate(system.r)
-        model = cls(system, correlation, floor, known, half, largest, priors, brightness)
+        layout = problem.structure.layout
+        grid = layout and Grid.of(layout, len(floor), floor.device)
+        model = cls(system, correlation, floor, known, half, largest, priors, brightness, grid)
         return model.with_floor(floor)
 
     def select(self, rows: Tensor) -> "Model":
@@ -77,6 +81,7 @@ class Model(NamedTuple):
             floor=self.floor[rows],
             known_noise=None if self.known_noise is None else self.known_noise[rows],
             brightness=None if self.brightness is None else self.brightness[rows],
+            grid=self.grid and self.grid._replace(places=self.grid.places[rows]),
         )
 
     def with_floor(self, floor: Tensor) -> "Model":
@@ -97,6 +102,7 @@ class Model(NamedTuple):
             correlation=correlation,
             largest=largest,
             brightness=bright,
+            grid=self.grid and self.grid._replace(places=self.grid.places.gather(1, entries)),
         )
 
     def noise(self, misfit: Tensor) -> Tensor:
@@ -164,6 +170,8 @@ def fit(model: Model, support: Tensor) -> Fit:
         ridge = ridge.where(size[:, None, None] > 0, first.clamp(EXACT_FIT, largest))
     root = basis * (loaded + ridge).rsqrt()
     log_evidence = likelihoods.gather(1, best).flatten() + model.log_priors[size + 1]
+    if model.grid:
+        log_evidence = log_evidence + model.grid.log_odds(support, used)
     x = (rotated / (loaded + ridge)) @ basis.mH
     fitted = Fit(support, x, root, cross, ridge, misfit, log_evidence)
     if model.brightness is None:
@@ -219,6 +227,8 @@ def moves(model: Model, fit: Fit) -> Moves:
     (odds[..., :N],) = formula(swapping, *shared, regression, overlap, remainder, matched)
     (odds[..., N:],) = formula(dropping, *shared, zero, zero, fit.ridge, zero)
 
+    if model.grid:
+        odds += model.grid.log_odds_of_moves(fit.support, used)
     if model.brightness is not None:  # only the entries that move are held to their sign
         det = abs2(regression).addcmul_(spread, remainder)
         freed = (regression * x.mT).addcmul_(spread, match)

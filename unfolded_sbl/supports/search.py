@@ -41,7 +41,10 @@ class Belief(NamedTuple):
 
 
 def is_searchable(structure: Structure, snapshots: int) -> bool:
-    """The search knows neither groups, neighbours nor the signs of joint samples."""
+    """Whether a search can answer alone.
+
+    It knows no groups, no signs of joint samples, and on a grid no smooth x.
+    """
     return not (structure.tells_entries_apart or (structure.positive and snapshots > 1))
 
 
