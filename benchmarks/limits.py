@@ -101,6 +101,27 @@ def grids(rng: Rng) -> Iterator[str]:
         )
 
 
+def bases(rng: Rng) -> Iterator[str]:
+    """structure.md: 24×24 crops of photographs, and 8 random wavelets, seen unevenly at 35 dB."""
+    photographs = [getattr(pywt.data, name)()[16:496, 16:496] for name in ("camera", "aero")]
+    crops = np.reshape(photographs, (2, 5, 24, 4, 5, 24, 4)).mean((3, 6)).swapaxes(2, 3)
+    blur = circulant(np.exp(-(np.fft.fftfreq(24, 1 / 24) ** 2) / 3))
+    seen_by = {"blur": np.kron(blur, blur), "half the pixels": np.eye(576)[rng.random(576) < 0.5]}
+    wavelet, dct = usbl.operators.Wavelet((24, 24), "db2", 2), usbl.operators.DCT((24, 24))
+    signals = {
+        "photographs in wavelets": (wavelet, crops.reshape(50, 576)),
+        "photographs in cosines": (dct, crops.reshape(50, 576)),
+        "8 wavelets": (wavelet, wavelet(sparse(rng, 576, 8)[:50]).numpy()),
+    }
+    for (how, A), (what, (basis, images)) in product(seen_by.items(), signals.items()):
+        y, x = measure(rng, A, images, 35).y, basis.adjoint(images).numpy()
+        answers = {"recover": usbl.recover(A @ basis, y)} | {
+            name: network(A @ basis, y, posterior=name) for name in ("cg", "cholesky")
+        }
+        medians = (f"{k} {db(np.median(nmse(r.x, x))):.1f}" for k, r in answers.items())
+        yield f"{how}, {what}, median dB: {', '.join(medians)}"
+
+
 def by_cg(A: object, y: np.ndarray) -> usbl.Result:
     """As `recover` solves a problem that is too large for the other posteriors."""
     return Batch.of(A, y).knowing(Structure()).solve(partial(matrix_free.solve, progress=False))
@@ -179,6 +200,7 @@ LIMITS = {
         few_rows,
         float32,
         grids,
+        bases,
         conjugate_gradients,
         close_sources,
         faint_sources,

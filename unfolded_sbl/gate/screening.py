@@ -87,10 +87,14 @@ def _without_faint_columns(batch: Batch, solver: Solver) -> Iterator[tuple[Tenso
     yield torch.arange(len(noise)), whole | {"x": whole["x"].masked_fill(idle, 0)}
 
     rows = (idle == faint).flatten(1).all(1).nonzero()[:, 0]
-    if len(rows) and not batch.structure.tells_entries_apart:
+    if len(rows) == 0:
+        return
+    if batch.structure.tells_entries_apart:  # by their places, so none can be cut out beforehand
+        fields = {k: f[rows][..., ~faint] if k in PER_ENTRY else f[rows] for k, f in whole.items()}
+    else:
         operator = _reduced(batch, "columns", lambda A: A[:, ~faint])
         fields = _without_repeats(batch.select(rows)._replace(operator=operator), solver)
-        yield rows, {name: _with_zeros(name, fields, ~faint) for name in fields}
+    yield rows, {name: _with_zeros(name, fields, ~faint) for name in fields}
 
 
 def _with_zeros(name: str, fields: Fields, kept: Tensor) -> Tensor:

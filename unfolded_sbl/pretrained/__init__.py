@@ -17,17 +17,22 @@ from unfolded_sbl.tensors import precision_of
 FOLDER = Path(__file__).parent
 NEIGHBOURS = FOLDER / "neighbours.safetensors"  # one correction, which all the paper's layers share
 MOST_LAYERS = 32
+UNEVEN = 3  # the largest column norm over the smallest; random matrices stay below it
 
 
 def suitable_posterior(operator: Operator) -> str:
     """The paper's, unless the columns are too alike for it and the exact one is affordable.
 
-    A large operator with no transform, or in a basis, gets conjugate gradients.
+    A large operator with no transform, or in a basis, gets conjugate gradients. So does a small
+    one that sees a basis unevenly, since the others would scale its faint columns up.
     """
     if not is_affordable(operator.shape):
         return "utamp" if operator.has_transform and operator.layout is None else "cg"
     with torch.no_grad(), without_autocast(operator.device):
         Phi = operator.transform(precision_of(operator.dtype), normalize=True)
+        norms = Phi.column_norms
+        if operator.layout is not None and norms.max() > UNEVEN * norms.min():
+            return "cg"
         is_tied = is_coherent(Phi, operator.dtype) or has_lone_side_lobes(Phi, operator.dtype)
         return "cholesky" if is_tied and not Phi.rank_one else "utamp"
 

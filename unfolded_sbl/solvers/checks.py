@@ -14,6 +14,9 @@ from unfolded_sbl.result import Result
 TINY = 32
 SMALL = 128
 UNSURE_FROM = 1e-2  # the expected NMSE that counts as such an admission
+# On roughly sparse signals message passing is the better of the two, although a single support
+# looks somewhat surer. So a sound answer gives way only to one with this share of its error.
+FAR_SURER = 0.1
 NEARLY_SQUARE = 0.8
 DENSE_FROM = 0.5  # the share of entries in use
 HIGHEST_SIDE_LOBE = 0.5

@@ -18,15 +18,11 @@ from unfolded_sbl.iteration.settling import Headway, StopRule, has_settled
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordable
 from unfolded_sbl.result import Result, Status
-from unfolded_sbl.solvers import checks, exact, matrix_free, precision
+from unfolded_sbl.solvers import bases, checks, exact, matrix_free, precision
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.solvers.shortlist import sharpened
 from unfolded_sbl.solvers.snapshots import discounted
 from unfolded_sbl.tensors import ArrayLike
-
-# On roughly sparse signals message passing is the better of the two, although a single support
-# looks somewhat surer. So a sound answer gives way only to one with this share of its error.
-FAR_SURER = 0.1
 
 
 def recover(
@@ -73,7 +69,7 @@ def recover(
     y, present = without_mask(y)
     batch = Batch.of(A, y, joint, noise_variance)
     structure = Structure.of(batch.operator.shape[1], grid=grid, groups=groups, positive=positive)
-    solver = partial(_solve, max_sources=max_sources)
+    solver = partial(_solve, max_sources=max_sources, in_basis=batch.operator.layout is not None)
     result = solve_whitened(batch, present, noise_covariance, structure, real, solver, progress)
     if doubtful := int((result.status == Status.MAX_ITER).sum()):
         warn(
@@ -86,9 +82,12 @@ def recover(
     return result
 
 
-def _solve(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
+def _solve(batch: Batch, progress: bool, max_sources: int | None, in_basis: bool) -> Fields:
     once = partial(_solve_once, progress=progress, max_sources=max_sources)
-    return discounted(batch, once) if max_sources is None else once(batch)
+    if max_sources is not None:
+        return once(batch)
+    fields = discounted(batch, once)
+    return bases.reconsidered(batch, fields) if in_basis and _is_small(batch) else fields
 
 
 def _solve_once(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
@@ -111,10 +110,14 @@ def _quick(problem: Problem) -> tuple[Result, torch.Tensor]:
     return result, sound & ~checks.may_be_dense(problem, result)
 
 
-def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
-    M, N = tile.operator.shape
+def _is_small(batch: Batch) -> bool:
+    M, N = batch.operator.shape
     # A matrix is factorised either way, which leaves a tall one as small as a square one.
-    if not is_affordable((min(M, N) if isinstance(tile.operator, Dense) else M, N)):
+    return is_affordable((min(M, N) if isinstance(batch.operator, Dense) else M, N))
+
+
+def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
+    if not _is_small(tile):
         return _strongest(_too_large(tile, progress), tile, max_sources)
     problem = Problem.of(tile, normalize=True)
     Phi = problem.transform
@@ -135,7 +138,7 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
         return result
     again = exact.solve(tile.select(rows), checks.clear_entries(state)[rows], None)
     before, after = (checks.expected_nmse(r.x, r.variance) for r in (result, again))
-    return _improved(result, rows, again, ~sound[rows] | (after < FAR_SURER * before[rows]))
+    return _improved(result, rows, again, ~sound[rows] | (after < checks.FAR_SURER * before[rows]))
 
 
 def _improved(result: Result, rows: torch.Tensor, again: Result, better: torch.Tensor) -> Result:

@@ -1,0 +1,59 @@
+"""Small problems in a basis, some of whose columns A hardly sees."""
+
+import numpy as np
+import pytest
+import pywt
+import torch
+from scipy.linalg import circulant
+
+from tests.problems import nmse_db, relative_error
+from unfolded_sbl import UnfoldedSBL, recover
+from unfolded_sbl.baselines import support_oracle
+from unfolded_sbl.operators import DCT, Wavelet
+from unfolded_sbl.synthetic import measure, random_stream
+
+SHAPE, N = (16, 16), 256
+IMAGES = torch.tensor(pywt.data.camera()[128:384, 192:320].reshape(2, 16, 8, 16, 8).mean((2, 4)))
+IMAGES = IMAGES.flatten(1)
+LINE = circulant(np.exp(-(np.fft.fftfreq(16, 1 / 16) ** 2) / 3))
+BLUR = torch.from_numpy(np.kron(LINE, LINE))
+
+
+def best_ridge(A, y, x):
+    gram, identity = A.T @ A, torch.eye(N).double()
+    answers = (y @ torch.linalg.solve(gram + 10.0**e * identity, A.T).T for e in range(-5, 2))
+    return min(nmse_db(answer, x) for answer in answers)
+
+
+@pytest.mark.parametrize("basis", [DCT(SHAPE), Wavelet(SHAPE, "db2", 2)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_deblurring_is_near_ridge_regression_at_its_best(basis, dtype):
+    y = measure(random_stream(0, "test"), BLUR, IMAGES, 30).y
+    A, x, peer = BLUR.to(dtype) @ basis, basis.adjoint(IMAGES), best_ridge(BLUR, y, IMAGES)
+    result = recover(A, y.to(dtype))
+    assert nmse_db(result.x, x) < peer + 1.5
+    assert nmse_db(UnfoldedSBL.pretrained(A).infer(y.to(dtype)).x, x) < peer + 1.5
+    assert relative_error(recover(A, y[1].to(dtype)).x, result.x[1]) < 1e-3
+
+
+def test_masked_pixels_are_filled_better_than_by_the_mean():
+    rng, basis = random_stream(0, "test"), Wavelet(SHAPE, "db2", 2)
+    y = np.ma.masked_array(IMAGES.numpy(), rng.random(IMAGES.shape) < 0.5)
+    by_mean = np.where(y.mask, y.mean(1, keepdims=True), y.data)
+    assert nmse_db(basis(recover(basis, y).x), IMAGES) < nmse_db(by_mean, IMAGES) - 2
+
+
+def test_a_few_wavelets_still_reach_the_oracle():
+    rng, basis = random_stream(0, "test"), Wavelet(SHAPE, "db2", 2)
+    x = torch.from_numpy(rng.normal(size=(4, N)) * (rng.random((4, N)).argsort() < 4))
+    A, x, y, noise = measure(rng, (BLUR @ basis).matrix(), x, 60)
+    oracle = support_oracle(A, y, x != 0, noise)
+    assert nmse_db(recover(BLUR @ basis, y).x, x) < nmse_db(oracle.x, x) + 1
+
+
+def test_a_column_of_rounding_errors_on_a_grid_has_an_ordinary_variance():
+    rng = random_stream(0, "test")
+    A = torch.from_numpy(rng.normal(size=(40, 60)) * np.where(np.arange(60) == 30, 1e-17, 1))
+    y = measure(rng, A, torch.eye(60).double()[:4], 30).y
+    result = recover(A, y, grid=60)
+    assert not result.x[:, 30].any() and result.variance.max() < 1

@@ -1,0 +1,44 @@
+"""A second opinion on the coefficients of a basis, from the matrix-free layer.
+
+The other posteriors give all columns one norm, so that x may have any units. In a basis the units
+are shared, and a faint column is one that A hardly sees: scaled up, it turns noise into a huge x.
+"""
+
+from functools import partial
+
+import torch
+
+from unfolded_sbl.gate.batch import Batch, Fields
+from unfolded_sbl.gate.screening import screened
+from unfolded_sbl.result import Stage, Status
+from unfolded_sbl.solvers import matrix_free
+from unfolded_sbl.solvers.checks import FAR_SURER
+from unfolded_sbl.tensors import safe_norm
+
+FEW = 1 / 8  # non-zeros, for each row
+
+
+def reconsidered(batch: Batch, fields: Fields) -> Fields:
+    """`fields`, with conjugate gradients' answer wherever that is to be preferred.
+
+    They suit a compressible x better than the exact layers and ridge regression do, and a sparse
+    one less than the other stages. The favourite gives way only to a far surer answer.
+    """
+    is_dense = fields["x"].any(1).sum(-1) > FEW * min(batch.operator.shape)
+    is_dense &= (fields["stage"] >= Stage.EXACT_SBL).flatten()
+    size = safe_norm(fields["x"], (1, 2)).flatten().double().square() / batch.y.shape[1]
+    error = fields["variance"].double().sum((1, 2))
+    rows = (is_dense | ((size > 0) & (error > FAR_SURER * size))).nonzero()[:, 0]
+    if len(rows) == 0:
+        return fields
+    again = screened(batch.select(rows), partial(Batch.by_tiles, solver=_from_products))
+    allowed = error * torch.where(is_dense, 1 / FAR_SURER, FAR_SURER)
+    better = again["variance"].double().sum((1, 2)) < allowed[rows]
+    better &= (again.pop("status") != Status.DIVERGED).flatten()
+    return fields | {
+        name: fields[name].index_put((rows[better],), new[better]) for name, new in again.items()
+    }
+
+
+def _from_products(tile: Batch) -> Fields:
+    return matrix_free.solve(tile, progress=False).everything()
