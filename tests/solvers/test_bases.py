@@ -7,9 +7,10 @@ import torch
 from scipy.linalg import circulant
 
 from tests.problems import nmse_db, relative_error
-from unfolded_sbl import UnfoldedSBL, recover
+from unfolded_sbl import UnfoldedSBL, pretrained, recover
 from unfolded_sbl.baselines import support_oracle
-from unfolded_sbl.operators import DCT, Wavelet
+from unfolded_sbl.operators import DCT, PartialFourier, Product, Wavelet
+from unfolded_sbl.solvers import exact
 from unfolded_sbl.synthetic import measure, random_stream
 
 SHAPE, N = (16, 16), 256
@@ -57,3 +58,22 @@ def test_a_column_of_rounding_errors_on_a_grid_has_an_ordinary_variance():
     y = measure(rng, A, torch.eye(60).double()[:4], 30).y
     result = recover(A, y, grid=60)
     assert not result.x[:, 30].any() and result.variance.max() < 1
+
+
+def test_a_larger_image_does_not_wait_for_the_exact_layers(monkeypatch):
+    monkeypatch.setattr(pretrained, "MOST_WORK_IN_A_BASIS", N**3 - 1)
+    monkeypatch.setattr(exact, "solve", lambda *_: pytest.fail("the exact layers ran"))
+    basis, y = DCT(SHAPE), measure(random_stream(0, "test"), BLUR, IMAGES, 30).y
+    x = recover(BLUR @ basis, y).x
+    assert nmse_db(basis(x), IMAGES) < best_ridge(BLUR, y, IMAGES) + 1.5
+
+
+def test_a_fast_operator_in_a_basis_is_not_written_out(monkeypatch):
+    monkeypatch.setattr(Product, "factorise", lambda *_: pytest.fail("it was factorised"))
+    image = pywt.data.camera().reshape(64, 8, 64, 8).mean((1, 3)).ravel()
+    frequencies, basis = abs(np.fft.fftfreq(64)), Wavelet((64, 64), "db4", 2)
+    chance = np.exp(-6 * np.hypot(frequencies, frequencies[:, None]) + 0.7)
+    fourier = PartialFourier((64, 64), random_stream(0, "test").random((64, 64)) < chance)
+    A, y = fourier @ basis, fourier(image)
+    for x in (recover(A, y).x, UnfoldedSBL.pretrained(A).infer(y).x):
+        assert nmse_db(basis(x), image) < nmse_db(fourier.adjoint(y), image) - 2

@@ -50,6 +50,7 @@ class Batch(NamedTuple):
     directions: Tensor | None = None  # the rows of Φ that measure anything, if not all do
     redundant: bool = False  # whether a tall A lost rows that would prove y to be noiseless
     snapshots: int = 0  # how many independent samples the L are worth, if that is fewer
+    in_basis: bool = False  # whether x holds a basis's coefficients; a whitened A no longer tells
 
     @classmethod
     def of(
@@ -81,7 +82,8 @@ class Batch(NamedTuple):
             if len(groups) > count:
                 each = torch.arange(count).repeat_interleave(len(groups) // count)
                 operator = select_matrices(operator, each)
-        return cls(operator, groups, noise_variance, tuple(y.shape[:-1]), numpy)
+        shape, in_basis = tuple(y.shape[:-1]), operator.layout is not None
+        return cls(operator, groups, noise_variance, shape, numpy, in_basis=in_basis)
 
     def knowing(self, structure: Structure, real: bool = False) -> "Batch":
         """With what the user knows about x. A basis supplies its own grid."""

@@ -9,7 +9,7 @@ from torch import nn
 from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.iteration.coherence import has_lone_side_lobes, is_coherent
 from unfolded_sbl.iteration.loop import require_count
-from unfolded_sbl.operators import Operator
+from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.operators.platform import without_autocast
 from unfolded_sbl.posteriors.cholesky import is_affordable
 from unfolded_sbl.tensors import precision_of
@@ -18,22 +18,34 @@ FOLDER = Path(__file__).parent
 NEIGHBOURS = FOLDER / "neighbours.safetensors"  # one correction, which all the paper's layers share
 MOST_LAYERS = 32
 UNEVEN = 3  # the largest column norm over the smallest; random matrices stay below it
+MOST_WORK_IN_A_BASIS = 3e8  # min(M, N)²·max(M, N)
+
+
+def is_large_for_a_basis(operator: Operator) -> bool:
+    M, N = operator.shape
+    return M * N * min(M, N) > MOST_WORK_IN_A_BASIS
+
+
+def is_best_left_unwritten(operator: Operator) -> bool:
+    """Whether it is in a basis, and its fast products would answer long before a factorisation."""
+    is_fast = not any(isinstance(part, Dense) for part in operator.modules())
+    return operator.layout is not None and is_fast and is_large_for_a_basis(operator)
 
 
 def suitable_posterior(operator: Operator) -> str:
     """The paper's, unless the columns are too alike for it and the exact one is affordable.
 
     A large operator with no transform, or in a basis, gets conjugate gradients. So does a small
-    one that sees a basis unevenly, since the others would scale its faint columns up.
+    one in a basis if its columns are alike, or some are faint: the others would scale those up.
     """
-    if not is_affordable(operator.shape):
+    if not is_affordable(operator.shape) or is_best_left_unwritten(operator):
         return "utamp" if operator.has_transform and operator.layout is None else "cg"
     with torch.no_grad(), without_autocast(operator.device):
         Phi = operator.transform(precision_of(operator.dtype), normalize=True)
-        norms = Phi.column_norms
-        if operator.layout is not None and norms.max() > UNEVEN * norms.min():
-            return "cg"
         is_tied = is_coherent(Phi, operator.dtype) or has_lone_side_lobes(Phi, operator.dtype)
+        norms = Phi.column_norms
+        if operator.layout is not None and (is_tied or norms.max() > UNEVEN * norms.min()):
+            return "cg"
         return "cholesky" if is_tied and not Phi.rank_one else "utamp"
 
 

@@ -10,12 +10,18 @@ import torch
 
 from unfolded_sbl.gate.batch import Batch, Fields
 from unfolded_sbl.gate.screening import screened
+from unfolded_sbl.pretrained import is_large_for_a_basis
 from unfolded_sbl.result import Stage, Status
 from unfolded_sbl.solvers import matrix_free
 from unfolded_sbl.solvers.checks import FAR_SURER
 from unfolded_sbl.tensors import safe_norm
 
 FEW = 1 / 8  # non-zeros, for each row
+
+
+def skips_exact_layers(batch: Batch) -> bool:
+    """Where they would take seconds, for an answer that is seldom kept."""
+    return batch.in_basis and is_large_for_a_basis(batch.operator)
 
 
 def reconsidered(batch: Batch, fields: Fields) -> Fields:
@@ -28,8 +34,10 @@ def reconsidered(batch: Batch, fields: Fields) -> Fields:
     is_dense &= (fields["stage"] >= Stage.EXACT_SBL).flatten()
     size = safe_norm(fields["x"], (1, 2)).flatten().double().square() / batch.y.shape[1]
     error = fields["variance"].double().sum((1, 2))
-    rows = (is_dense | ((size > 0) & (error > FAR_SURER * size))).nonzero()[:, 0]
-    if len(rows) == 0:
+    wanted = is_dense | ((size > 0) & (error > FAR_SURER * size))
+    if skips_exact_layers(batch):  # the others are conjugate gradients' own
+        wanted &= (fields["stage"] == Stage.MESSAGE_PASSING).flatten()
+    if len(rows := wanted.nonzero()[:, 0]) == 0:
         return fields
     again = screened(batch.select(rows), partial(Batch.by_tiles, solver=_from_products))
     allowed = error * torch.where(is_dense, 1 / FAR_SURER, FAR_SURER)

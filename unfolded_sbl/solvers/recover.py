@@ -17,6 +17,7 @@ from unfolded_sbl.iteration.problem import Problem, State, power
 from unfolded_sbl.iteration.settling import Headway, StopRule, has_settled
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordable
+from unfolded_sbl.pretrained import is_best_left_unwritten
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.solvers import bases, checks, exact, matrix_free, precision
 from unfolded_sbl.solvers.networks import shipped
@@ -69,31 +70,33 @@ def recover(
     y, present = without_mask(y)
     batch = Batch.of(A, y, joint, noise_variance)
     structure = Structure.of(batch.operator.shape[1], grid=grid, groups=groups, positive=positive)
-    solver = partial(_solve, max_sources=max_sources, in_basis=batch.operator.layout is not None)
+    solver = partial(_solve, max_sources=max_sources)
     result = solve_whitened(batch, present, noise_covariance, structure, real, solver, progress)
     if doubtful := int((result.status == Status.MAX_ITER).sum()):
         warn(
             f"{doubtful} of {np.prod(batch.sample_shape, dtype=int)} answers are doubtful and have "
             "status MAX_ITER: conjugate gradients did not settle, or columns are nearly parallel, "
             f"and A is too large for the exact fallback, which takes up to {MAX_ENTRIES:.0e} "
-            f"entries and min(M, N)²·max(M, N) ≤ {MAX_WORK:.0e}; split the problem or use a "
-            "coarser grid"
+            f"entries and min(M, N)²·max(M, N) ≤ {MAX_WORK:.0e}, or less in a basis; split the "
+            "problem or use a coarser grid"
         )
     return result
 
 
-def _solve(batch: Batch, progress: bool, max_sources: int | None, in_basis: bool) -> Fields:
+def _solve(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
     once = partial(_solve_once, progress=progress, max_sources=max_sources)
     if max_sources is not None:
         return once(batch)
     fields = discounted(batch, once)
-    return bases.reconsidered(batch, fields) if in_basis and _is_small(batch) else fields
+    return bases.reconsidered(batch, fields) if batch.in_basis and _is_small(batch) else fields
 
 
 def _solve_once(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
     def solve_tile(tile: Batch) -> Fields:
         return _solve_tile(tile, max_sources, progress).everything()
 
+    if max_sources is None and is_best_left_unwritten(batch.operator):
+        return batch.by_tiles(lambda tile: _from_products(tile, progress).everything(), progress)
     if max_sources is not None or precision.single_copy(batch) is None:
         return screened(batch, lambda part: part.by_tiles(solve_tile, progress))
     # A matrix that has such a copy has full rank and no faint column: nothing to screen.
@@ -123,7 +126,7 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
     Phi = problem.transform
     unsuited = min(Phi.shape) < checks.TINY or is_coherent(Phi, tile.y.dtype)
     if len(tile.y) and (unsuited or max_sources is not None):
-        return _strongest(exact.solve(tile, None, max_sources), tile, max_sources)
+        return _strongest(_carefully(tile, None, max_sources), tile, max_sources)
 
     state, result, sound = _pass_messages(problem)
     dense, result = sound & checks.may_be_dense(problem, result), problem.in_units(result)
@@ -136,9 +139,15 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
     rows = (~sound | checks.wants_second_opinion(problem, state)).nonzero()[:, 0]
     if len(rows) == 0:
         return result
-    again = exact.solve(tile.select(rows), checks.clear_entries(state)[rows], None)
+    again = _carefully(tile.select(rows), checks.clear_entries(state)[rows], None)
     before, after = (checks.expected_nmse(r.x, r.variance) for r in (result, again))
     return _improved(result, rows, again, ~sound[rows] | (after < checks.FAR_SURER * before[rows]))
+
+
+def _carefully(tile: Batch, guess: torch.Tensor | None, max_sources: int | None) -> Result:
+    if max_sources is None and bases.skips_exact_layers(tile):
+        return matrix_free.solve(tile, progress=False)
+    return exact.solve(tile, guess, max_sources)
 
 
 def _improved(result: Result, rows: torch.Tensor, again: Result, better: torch.Tensor) -> Result:
