@@ -37,6 +37,20 @@ def test_deblurring_is_near_ridge_regression_at_its_best(basis, dtype):
     assert relative_error(recover(A, y[1].to(dtype)).x, result.x[1]) < 1e-3
 
 
+def test_a_mask_or_a_covariance_keeps_the_basis():
+    rng, basis = random_stream(0, "test"), DCT(SHAPE)
+    y = measure(rng, BLUR, IMAGES, 30).y
+    masked = np.ma.masked_array(y.numpy(), rng.random(y.shape) < 0.1)
+    for given, covariance in ((masked, None), (y, np.ones(N))):
+        x = recover(BLUR @ basis, given, noise_covariance=covariance).x
+        assert nmse_db(basis(x), IMAGES) < best_ridge(BLUR, y, IMAGES) + 1.5
+
+
+def test_a_matrix_for_each_sample_is_refused_with_a_way_out():
+    with pytest.raises(ValueError, match="one by one"):
+        torch.stack([BLUR, BLUR]) @ DCT(SHAPE)
+
+
 def test_masked_pixels_are_filled_better_than_by_the_mean():
     rng, basis = random_stream(0, "test"), Wavelet(SHAPE, "db2", 2)
     y = np.ma.masked_array(IMAGES.numpy(), rng.random(IMAGES.shape) < 0.5)

@@ -90,3 +90,7 @@ def test_what_a_singular_matrix_hides_is_not_blown_up_without_noise():
     rng = random_stream(0, "test")
     A, x = make_matrix(rng, "wavelet", (N, N)), bumps(rng, 8)
     assert nmse_db(recover(A, x @ A.T, grid=N).x, x) < -3
+
+
+def test_a_grid_of_one_entry():
+    assert recover(np.ones((3, 1)), np.full(3, 2.0), grid=1).x == pytest.approx(2)

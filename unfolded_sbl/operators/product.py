@@ -6,6 +6,7 @@ from torch import Tensor
 from unfolded_sbl.operators.base import Operator, Transform
 from unfolded_sbl.operators.basis import Basis
 from unfolded_sbl.operators.convert import as_operator
+from unfolded_sbl.operators.dense import matrix_count
 from unfolded_sbl.operators.matrix_free import MatrixFree, is_small
 from unfolded_sbl.tensors import ArrayLike, precision_of
 
@@ -25,6 +26,11 @@ class Product(MatrixFree):
             raise ValueError(
                 f"cannot multiply shapes {left.shape} and {right.shape}: the first needs as many "
                 "columns as the second has rows, and an image counts as all its pixels"
+            )
+        if matrix_count(left) is not None or matrix_count(right) is not None:
+            raise ValueError(
+                "a product of operators cannot hold a matrix for each sample; solve the samples "
+                "one by one, or multiply the arrays beforehand"
             )
         # A basis is made on the CPU, and goes wherever its partner is.
         device = right.device if left.device.type == "cpu" else left.device

@@ -43,7 +43,8 @@ class Products(Transform):
     one direction of y is turned down in both A and y, and so counts as noisier than it is.
     """
 
-    def __init__(self, operator: Operator, layout: Layout | None, dtype: torch.dtype) -> None:
+    def __init__(self, batch: Batch) -> None:
+        operator, layout, dtype = batch.operator, batch.structure.layout, batch.y.dtype
         self.operator, self.shape = operator, operator.shape
         (M, N), device = self.shape, operator.device
         self.degrees = 2 if dtype.is_complex else 1
@@ -57,7 +58,7 @@ class Products(Transform):
         self.twin_x, self.twin_noise = (probes(1, n, dtype, device, s) for n, s in ((N, 1), (M, 2)))
         # What is only estimated needs no more digits than A has.
         own = dtype_of(precision_of(operator.dtype), dtype.is_complex)
-        if (norms := _column_norms(operator)) is None:
+        if batch.in_basis or (norms := _column_norms(operator)) is None:
             self._probe(own)
         else:
             self._gain = 1 / norms.to(device, own.to_real())
@@ -162,7 +163,7 @@ class Products(Transform):
 
 def pose(batch: Batch) -> Problem:
     """The problem at unit scale, with nothing factorised."""
-    products = Products(batch.operator, batch.structure.layout, batch.y.dtype)
+    products = Products(batch)
     y = products.quieter(batch.y).to(batch.y.dtype)
     whole = batch._replace(operator=_Unfactorised(products), y=y, directions=None)
     return Problem.of(whole, normalize=True)

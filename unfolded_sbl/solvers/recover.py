@@ -159,7 +159,7 @@ def _improved(result: Result, rows: torch.Tensor, again: Result, better: torch.T
 def _too_large(tile: Batch, progress: bool) -> Result:
     """Conjugate gradients stand in for the Cholesky factor."""
     # In a basis the columns' norms differ from band to band, which one τq cannot follow.
-    if not tile.operator.has_transform or tile.operator.layout is not None:
+    if not tile.operator.has_transform or tile.in_basis:
         return _from_products(tile, progress)
     problem = Problem.of(tile, normalize=True)
     if (coupled := checks.is_nearest_a_coupled_column(problem)).all():

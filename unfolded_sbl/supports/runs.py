@@ -28,7 +28,7 @@ class Grid(NamedTuple):
         # In one box with a margin, so that no row or band runs on into the next.
         box = np.arange(len(bands) * (sides := bands.max(0) + 1).prod()).reshape(-1, *sides)
         places = np.concatenate([b[*map(slice, band)].ravel() for b, band in zip(box, bands)])
-        strides = [int(sides[axis + 1 :].prod()) for axis in np.flatnonzero(sides > 2)]
+        strides = [int(sides[axis + 1 :].prod()) for axis in np.flatnonzero(sides > 2)] or [1]
         return cls(torch.tensor(places, device=device).expand(B, -1), tuple(strides), len(places))
 
     def log_odds(self, support: Tensor, used: Tensor) -> Tensor:
