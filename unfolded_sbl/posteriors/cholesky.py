@@ -39,9 +39,12 @@ class Posterior(NamedTuple):
     log_det: Tensor  # of C/σ², (B, 1, 1)
 
 
+def work(shape: tuple[int, int]) -> int:
+    return shape[0] * shape[1] * min(shape)
+
+
 def is_affordable(shape: tuple[int, int]) -> bool:
-    entries = shape[0] * shape[1]
-    return entries <= MAX_ENTRIES and entries * min(shape) <= MAX_WORK
+    return shape[0] * shape[1] <= MAX_ENTRIES and work(shape) <= MAX_WORK
 
 
 def require_affordable(shape: tuple[int, int]) -> None:

@@ -11,7 +11,7 @@ from unfolded_sbl.iteration.coherence import has_lone_side_lobes, is_coherent
 from unfolded_sbl.iteration.loop import require_count
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.operators.platform import without_autocast
-from unfolded_sbl.posteriors.cholesky import is_affordable
+from unfolded_sbl.posteriors.cholesky import is_affordable, work
 from unfolded_sbl.tensors import precision_of
 
 FOLDER = Path(__file__).parent
@@ -22,8 +22,7 @@ MOST_WORK_IN_A_BASIS = 3e8  # min(M, N)²·max(M, N)
 
 
 def is_large_for_a_basis(operator: Operator) -> bool:
-    M, N = operator.shape
-    return M * N * min(M, N) > MOST_WORK_IN_A_BASIS
+    return work(operator.shape) > MOST_WORK_IN_A_BASIS
 
 
 def is_best_left_unwritten(operator: Operator) -> bool:

@@ -4,8 +4,6 @@ The other posteriors give all columns one norm, so that x may have any units. In
 are shared, and a faint column is one that A hardly sees: scaled up, it turns noise into a huge x.
 """
 
-from functools import partial
-
 import torch
 
 from unfolded_sbl.gate.batch import Batch, Fields
@@ -39,7 +37,7 @@ def reconsidered(batch: Batch, fields: Fields) -> Fields:
         wanted &= (fields["stage"] == Stage.MESSAGE_PASSING).flatten()
     if len(rows := wanted.nonzero()[:, 0]) == 0:
         return fields
-    again = screened(batch.select(rows), partial(Batch.by_tiles, solver=_from_products))
+    again = screened(batch.select(rows), by_conjugate_gradients)
     allowed = error * torch.where(is_dense, 1 / FAR_SURER, FAR_SURER)
     better = again["variance"].double().sum((1, 2)) < allowed[rows]
     better &= (again.pop("status") != Status.DIVERGED).flatten()
@@ -48,5 +46,5 @@ def reconsidered(batch: Batch, fields: Fields) -> Fields:
     }
 
 
-def _from_products(tile: Batch) -> Fields:
-    return matrix_free.solve(tile, progress=False).everything()
+def by_conjugate_gradients(batch: Batch, progress: bool = False) -> Fields:
+    return batch.by_tiles(lambda tile: matrix_free.solve(tile, progress).everything(), progress)

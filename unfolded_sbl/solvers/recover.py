@@ -96,7 +96,7 @@ def _solve_once(batch: Batch, progress: bool, max_sources: int | None) -> Fields
         return _solve_tile(tile, max_sources, progress).everything()
 
     if max_sources is None and is_best_left_unwritten(batch.operator):
-        return batch.by_tiles(lambda tile: _from_products(tile, progress).everything(), progress)
+        return bases.by_conjugate_gradients(batch, progress)
     if max_sources is not None or precision.single_copy(batch) is None:
         return screened(batch, lambda part: part.by_tiles(solve_tile, progress))
     # A matrix that has such a copy has full rank and no faint column: nothing to screen.

@@ -18,7 +18,7 @@ from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.posteriors.cholesky import LOADING, column_energy
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.supports import signs
-from unfolded_sbl.supports.runs import Grid
+from unfolded_sbl.supports.runs import Grid, log_choose
 from unfolded_sbl.tensors import abs2, dtype_of, in_double
 
 EMPTY = -1
@@ -58,7 +58,7 @@ class Model(NamedTuple):
         # Supports of one size are equally likely, and size k has the weight 1 / (k + 1).
         N = among or N
         k = torch.arange(largest + 1, dtype=torch.float64, device=system.r.device)
-        priors = (k + 1).lgamma() + (N - k + 1).lgamma() - math.lgamma(N + 1) - k.log1p()
+        priors = -log_choose(k.new_tensor(N), k) - k.log1p()
         priors = pad(priors, (1, 1), value=-math.inf)
         floor = max(EXACT_FIT, (4 * eps) ** 2) * in_double(problem.y_energy) + in_double(
             problem.floor

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import pad, softplus
 
 from unfolded_sbl.operators import Layout
 
@@ -62,10 +62,10 @@ class Grid(NamedTuple):
     def _of_counts(self, count: Tensor, pairs: Tensor) -> Tensor:
         N, k = self.size, count.double().clamp(1, self.size)
         runs = (k - pairs / len(self.strides)).clamp(min=1).minimum(k).minimum(N - k + 1)
-        alike = _log_choose(k - 1, runs - 1) + _log_choose(N - k + 1, runs)
-        clustered = _log_choose(0 * k + N, k) - alike - k.log()
-        return torch.nn.functional.softplus(clustered) - math.log(2)
+        alike = log_choose(k - 1, runs - 1) + log_choose(N - k + 1, runs)
+        clustered = log_choose(k.new_tensor(N), k) - alike - k.log()
+        return softplus(clustered) - math.log(2)
 
 
-def _log_choose(n: Tensor, k: Tensor) -> Tensor:
+def log_choose(n: Tensor, k: Tensor) -> Tensor:
     return (n + 1).lgamma() - (k + 1).lgamma() - (n - k + 1).lgamma()
