@@ -1,5 +1,8 @@
+from itertools import islice
+
 import pytest
 import torch
+from lightning import Trainer
 
 from unfolded_sbl.training.data import STEPS_PER_MATRIX, Problems, TrainingBatches
 
@@ -20,3 +23,13 @@ def test_a_batch_does_not_depend_on_those_before_it(family):
     walked, fresh = (TrainingBatches(Problems(family, shape=(6, 12)), 2, 5, 0) for _ in range(2))
     walked[0], walked[STEPS_PER_MATRIX]
     assert walked[STEPS_PER_MATRIX + 1].y.equal(fresh[STEPS_PER_MATRIX + 1].y)
+
+
+def test_a_worker_sends_a_copy_of_the_matrix_that_it_goes_on_using():
+    # Sending the matrix itself spoils a batch only now and then, so this looks for the cause.
+    data = Problems(shape=(6, 12), workers=1)
+    data.trainer = Trainer(accelerator="cpu", logger=False)
+    first, second = (trial.operator.values for trial in islice(data.train_dataloader(), 2))
+    assert first.equal(second)
+    first.zero_()
+    assert second.any()

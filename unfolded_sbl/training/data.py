@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 from lightning import LightningDataModule, Trainer
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, get_worker_info
 
 from unfolded_sbl.evaluation.scenario import MIXES, Scenario, Trial
 from unfolded_sbl.gate.structure import Structure
@@ -108,10 +109,14 @@ class Problems(Scenario, LightningDataModule):
         batches = TrainingBatches(scenario, self.batch_size, self.seed, rank, self.own_signals)
         steps = StepsAhead(self.trainer)
         return DataLoader(
-            batches, None, sampler=steps, num_workers=self.workers, collate_fn=_as_it_is
+            batches, None, sampler=steps, num_workers=self.workers, collate_fn=_handed_over
         )
 
 
-def _as_it_is(trial: Any) -> Trial:
-    """torch's default would turn the tuples of a layout into lists."""
-    return trial
+def _handed_over(trial: Any) -> Trial:
+    """Whole, since torch's default would turn the tuples of a layout into lists.
+
+    A worker sends a copy. Sending moves a tensor into shared memory from another thread, which
+    would free the matrix while the next batch is being measured with it.
+    """
+    return trial if get_worker_info() is None else deepcopy(trial)
