@@ -1,4 +1,4 @@
-"""A formula that is compiled gives the values and the gradients that torch gives."""
+"""A formula that is compiled gives the values that torch gives."""
 
 from unittest.mock import patch
 
@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 import torch
 
-from tests.problems import EVERYTHING, draw, perturbed, relative_error
+from tests.problems import draw, relative_error
 from unfolded_sbl import UnfoldedSBL, recover
 from unfolded_sbl.fast.fused import Plan, fused_formulas
-from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.iteration.elementwise import elementwise, inner, summed
 from unfolded_sbl.synthetic import make_matrix
 
@@ -34,18 +33,20 @@ def counting_kernels():
     return patch.object(Plan, "run", autospec=True, side_effect=Plan.run)
 
 
+@torch.no_grad()
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_elementary_functions_are_good_to_rounding(dtype):
-    positive = torch.logspace(-30, 30, 1001, dtype=dtype)[None, None].requires_grad_()
+    positive = torch.logspace(-30, 30, 1001, dtype=dtype)[None, None]
     signed = torch.linspace(-10, 10, 1001, dtype=dtype)[None, None]
-    with fused_formulas():
+    with fused_formulas(), counting_kernels() as run:
         results = elementary(positive, signed)
-    assert "Fused" in results[0].grad_fn.name()
+    assert run.call_count == 1
     for result, expected in zip(results, elementary(positive.double(), signed.double())):
         error = (result - expected).abs() / expected.abs().clamp(min=1)
         assert error.max() < 4 * torch.finfo(dtype).eps
 
 
+@torch.no_grad()
 def test_a_sum_over_millions_keeps_its_digits():
     rows = torch.full((1, 1, 4_000_003), 0.1)
     with fused_formulas():
@@ -54,31 +55,15 @@ def test_a_sum_over_millions_keeps_its_digits():
 
 
 @pytest.mark.parametrize("entries", [1, 8, 11])
-def test_gradients_of_every_kind_of_argument(entries):
+def test_every_kind_of_argument_and_gradients_by_torch(entries):
     shapes = (3, 1, entries), (3, 1, 1), (entries,)
     given = [torch.rand(shape, dtype=torch.float64, requires_grad=True) for shape in shapes]
-    with fused_formulas():
-        results = mixed(*given, 3)
-        assert torch.autograd.gradcheck(lambda *tensors: mixed(*tensors, 3), given)
+    with fused_formulas(), counting_kernels() as run:
+        assert all(result.requires_grad for result in mixed(*given, 3))
+        with torch.no_grad():
+            results = mixed(*given, 3)
+    assert run.call_count == 1
     torch.testing.assert_close(results, mixed(*given, 3))
-
-
-@pytest.mark.parametrize("case", ["real", "complex and joint", "positive groups"])
-def test_a_networks_gradients(case):
-    A, x, y, _ = draw(batch=(5, 3 if "joint" in case else 1), is_complex="complex" in case)
-    structure = {"positive": True, "groups": 2} if "positive" in case else {}
-    net = perturbed(UnfoldedSBL(A.requires_grad_(), 4, EVERYTHING, True, **structure), 0.01)
-
-    def gradients():
-        state = net.last_state(net.pose(Batch.of(A, y, joint=True).knowing(net.structure)))
-        loss = (state.x - x).abs().square().sum() + state.variance.log().mean()
-        return torch.autograd.grad(loss, [A, *net.parameters()])
-
-    with fused_formulas():
-        fused = gradients()
-    for ours, expected in zip(fused, gradients()):
-        assert (ours - expected).norm() <= 1e-9 * expected.norm()
-    assert relative_error(fused[0], gradients()[0]) > 0
 
 
 @torch.no_grad()

@@ -132,6 +132,20 @@ class Code:
     def __getitem__(self, name: str) -> Index:
         return self.index_at(self.argument(name))
 
+    # What `derivatives` watches. Plain code only does as it is told.
+
+    def read(self, row: Any, place: Any) -> Any:
+        return row.load(place)
+
+    def write(self, row: Any, place: Any, values: Any) -> None:
+        row.store(place, values)
+
+    def derived(self, value: Any, *operands: Any) -> None:
+        """`value` was made from these, each paired with the chain rule's step back to it."""
+
+    def limit_gradient(self, values: Sequence[Any]) -> None:
+        """In each lane, the gradient of `values` is to be finite, and not too long."""
+
     def loop(
         self,
         start: Index | int,
@@ -140,7 +154,7 @@ class Code:
         body: Callable[..., Sequence[C] | None],
         carried: Sequence[C] = (),
     ) -> list[C]:
-        """`for i in range(start, stop, step): carried = body(i, *carried)`."""
+        """`for i in range(start, stop, step): carried = body(i, *carried)`, which adds to them."""
         at, depth = f"loop{next(self._numbers)}", self.depth
         names = [f"%{at}.{n}" for n in range(len(carried))]
         self._scopes.append([])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior
 from unfolded_sbl.fast.code import compiler
@@ -25,6 +25,16 @@ def can_run(layers: Iterable[Any], problem: Problem) -> bool:
         return False
     kinds = {_kind(layer) for layer in layers}
     return len(kinds) == 1 and None not in kinds and has_compiler()
+
+
+def can_train(layers: nn.ModuleList, problem: Problem) -> bool:
+    """As `can_run`, where only the parameters need gradients, and are read where they lie."""
+    real = problem.scale.dtype
+    if problem.r.requires_grad or torch.is_autocast_enabled("cpu") or not problem.is_plain:
+        return False
+    in_place = all(p.dtype == real and p.is_cpu and p.is_contiguous() for p in layers.parameters())
+    with torch.no_grad():
+        return in_place and can_run(layers, problem)
 
 
 def _kind(layer: Any) -> tuple[Any, ...] | None:

@@ -1,7 +1,6 @@
-"""Each `elementwise` formula as one pass over memory, and as one step of autograd.
+"""Each `elementwise` formula as one pass over memory, where no gradient is needed.
 
-On large tensors that saves the temporaries, and on small ones the calls. A fused formula has no
-second derivative, so nothing but training asks for this with gradients.
+On large tensors that saves the temporaries, and on small ones the calls.
 """
 
 from collections.abc import Iterator
@@ -11,11 +10,9 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from unfolded_sbl.fast import operands
 from unfolded_sbl.fast.code import Code, Index, Kernel
-from unfolded_sbl.fast.derivatives import derivative
 from unfolded_sbl.fast.dispatch import has_compiler
 from unfolded_sbl.fast.lanes import Total
 from unfolded_sbl.fast.operands import COMPLEX, ENTRIES, NUMBER, ROWS, Form, Kind
@@ -39,12 +36,10 @@ def fused_formulas() -> Iterator[None]:
 class Plan(NamedTuple):
     """A compiled formula, and the sizes that it is to run on."""
 
-    formula: Formula
     forms: tuple[Form, ...]
     shape: tuple[int, int, int]
     kernel: Kernel
     results: list[tuple[Form, torch.dtype]]
-    is_differentiable: bool
 
     @classmethod
     def of(cls, formula: Formula, forms: tuple[Form, ...], shape: tuple[int, int, int]) -> Self:
@@ -58,7 +53,7 @@ class Plan(NamedTuple):
             )
             for kind, is_complex in ((kind, kind == COMPLEX) for kind in result_kinds)
         ]
-        return cls(formula, forms, shape, kernel, results, {NUMBER, ROWS, ENTRIES} >= {*kinds})
+        return cls(forms, shape, kernel, results)
 
     def run(self, values: list[float]) -> tuple[Tensor, ...]:
         B, k, n = self.shape
@@ -69,13 +64,12 @@ class Plan(NamedTuple):
 
 
 def _evaluate(formula: Formula, *arguments: Any) -> tuple[Any, ...]:
-    plan = _plan(formula, tuple(map(operands.signature, arguments)))
-    if plan is not None and not torch.is_grad_enabled():
-        values, _held = operands.values_of(arguments, plan.forms)
-        return plan.run(values)
-    if plan is not None and plan.is_differentiable:
-        return _Fused.apply(plan, *arguments)
-    return formula(*arguments)
+    if torch.is_grad_enabled():
+        return formula(*arguments)
+    if (plan := _plan(formula, tuple(map(operands.signature, arguments)))) is None:
+        return formula(*arguments)
+    values, _held = operands.values_of(arguments, plan.forms)
+    return plan.run(values)
 
 
 @lru_cache(1024)
@@ -95,31 +89,6 @@ def _plan(formula: Formula, signatures: tuple[Any, ...]) -> Plan | None:
         if (kind == COMPLEX and sides[2] != n) or (kind and kind.sizes and sides[0] != B):
             return None
     return Plan.of(formula, forms, (B, k, n))
-
-
-class _Fused(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, plan: Plan, *arguments: Any) -> tuple[Tensor, ...]:
-        context.plan = plan
-        context.values, context.held = operands.values_of(arguments, plan.forms)
-        return plan.run(context.values)
-
-    @staticmethod
-    @once_differentiable
-    def backward(context: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
-        plan = context.plan
-        backward = _backward(plan.formula, plan.forms, plan.shape)
-        values, _held = operands.values_of(given, backward.forms[len(plan.forms) :])
-        # Autograd sums a gradient over the rows that share the argument.
-        gradients = iter(backward.run([*context.values, *values, plan.shape[2]]))
-        return None, *[None if form.kind is NUMBER else next(gradients) for form in plan.forms]
-
-
-@lru_cache(1024)
-def _backward(formula: Formula, forms: tuple[Form, ...], shape: tuple[int, int, int]) -> Plan:
-    results = (form for form, _ in Plan.of(formula, forms, shape).results)
-    kinds = tuple(form.kind for form in forms)
-    return Plan.of(derivative(formula, kinds), (*forms, *results, Form(NUMBER)), shape)
 
 
 @cache

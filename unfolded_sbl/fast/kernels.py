@@ -44,9 +44,9 @@ class Variant(NamedTuple):
 
 
 @cache
-def compiled(variant: Variant) -> tuple[Kernel, Kernel]:
+def compiled(variant: Variant, kind: Callable[[int], Code] = Code) -> tuple[Kernel, Kernel]:
     """The passes that follow `Φx` and `Φᴴs`."""
-    return _blockwise(_measurements, variant), _blockwise(_unknowns, variant)
+    return _blockwise(_measurements, variant, kind), _blockwise(_unknowns, variant, kind)
 
 
 class Numbers:
@@ -124,11 +124,14 @@ class Block:
         weights = [Row(code[f"{name}.{part}"]) for part in WEIGHTS]
         sizes = kind.INPUTS, WIDTH, len(kind.LIMITS)
         outputs = network(sizes, weights, features, controller.limited)
+        code.limit_gradient(outputs)
         return list(map(bounded, outputs, kind.LIMITS, kind.SLOPES))
 
 
-def _blockwise(one_pass: Callable[[Block], None], variant: Variant) -> Kernel:
-    code = Code(variant.itemsize)
+def _blockwise(
+    one_pass: Callable[[Block], None], variant: Variant, kind: Callable[[int], Code]
+) -> Kernel:
+    code = kind(variant.itemsize)
     code.loop(code.first, code.last, width(code), lambda start: one_pass(Block(variant, start)))
     return code.compile()
 
@@ -142,10 +145,8 @@ def _stepped(old: Lanes, new: Lanes, step: Lanes) -> Lanes:
 
 
 def _either(code: Code, flag: str, if_set: Lanes, otherwise: Lanes) -> Lanes:
-    is_set = code.value(f"icmp ne i64 {code[flag].name}, 0")
-    kind = if_set.type
-    choice = code.value(f"select i1 {is_set}, {kind} {if_set.name}, {kind} {otherwise.name}")
-    return if_set.renamed(choice, code.depth)
+    all_or_none = Span(code.index(0), code[flag] * width(code))
+    return if_set.where(all_or_none.mask(if_set), otherwise, 0)
 
 
 def _measurements(block: Block) -> None:

@@ -46,7 +46,6 @@ class Lanes:
         self.format, self.width = FORMATS[code.itemsize], parts * BYTES // code.itemsize
         self.type = f"<{self.width} x {self.format.name}>"
         self.suffix = f"v{self.width}f{8 * code.itemsize}"  # of an intrinsic's name
-        self.operands: list[tuple[Lanes, Chain]] = []
 
     @classmethod
     def constant(cls, code: Code, value: float, parts: int = 1) -> Self:
@@ -82,7 +81,7 @@ class Lanes:
             return self.constant(self.code, value, self.parts)
         if value.parts >= self.parts:
             return value
-        return value._picked([n // 2 for n in range(self.width)], 2)
+        return value._doubled()._of(value, Lanes._pair_sums)
 
     def __add__(self, other: "Lanes | float") -> "Lanes":
         return self._arithmetic("fadd", other, lambda g: g, lambda g: g)
@@ -129,8 +128,7 @@ class Lanes:
         products = self * other
         if products.parts == 1:
             return products
-        real, imaginary = (products._picked(list(range(n, self.width, 2)), 1) for n in (0, 1))
-        return real + imaginary
+        return products._pair_sums()._of(products, Lanes._doubled)
 
     def abs2(self) -> "Lanes":
         return self.inner(self)
@@ -184,11 +182,26 @@ class Lanes:
         """The sum of the lanes, in each of them."""
         real, intrinsic = self.format.name, f"vector.reduce.fadd.{self.suffix}"
         call = self.code.call(real, intrinsic, (real, "-0.0"), (self.type, self.name))
-        return self.spread(self.code, self._then(f"call reassoc {call}").name, self.depth)
+        total = self.spread(self.code, self._then(f"call reassoc {call}").name, self.depth)
+        return total._of(self, Lanes.across)
+
+    def first(self) -> "Lanes":
+        """The first number, in the place of each."""
+        return self._picked([n % self.parts for n in range(self.width)], self.parts)
+
+    def finite_or_zero(self) -> "Lanes":
+        is_finite = self._then(f"fcmp ord {self.type} {(self - self).name}, zeroinitializer")
+        return self.where(is_finite.name, self.like(0), self.depth)
 
     def where(self, mask: str, other: "Lanes", depth: int) -> "Lanes":
         choice = f"select <{self.width} x i1> {mask}, {self.type} {self.name}"
-        return self._then(f"{choice}, {self.type} {other.name}", max(depth, other.depth))
+        chosen = self._then(f"{choice}, {self.type} {other.name}", max(depth, other.depth))
+        self.code.derived(
+            chosen,
+            (self, lambda g: g.where(mask, g.like(0), depth)),
+            (other, lambda g: g.like(0).where(mask, g, depth)),
+        )
+        return chosen
 
     def _then(self, instruction: str, depth: int = 0) -> "Lanes":
         depth = max(depth, self.depth)
@@ -196,7 +209,7 @@ class Lanes:
 
     def _of(self, operand: "Lanes", chain: Chain) -> "Lanes":
         """With this derivative, in place of that of the steps that led here."""
-        self.operands = [(operand, chain)]
+        self.code.derived(self, (operand, chain))
         return self
 
     def _arithmetic(self, name: str, other: "Lanes | float", left: Chain, right: Chain) -> "Lanes":
@@ -205,24 +218,26 @@ class Lanes:
         result = first._then(
             f"{name} contract {first.type} {first.name}, {second.name}", second.depth
         )
-        result.operands = [(first, left), (second, right)]
+        self.code.derived(result, (first, left), (second, right))
         return result
 
     def _limited(self, comparison: str, limit: "Lanes") -> "Lanes":
         beyond = self._then(f"fcmp {comparison} {self.type} {self.name}, {limit.name}", limit.depth)
-        mask, depth, zero = beyond.name, beyond.depth, self.like(0)
-        result = limit.where(mask, self, depth)
-        result.operands = [
-            (self, lambda g: zero.where(mask, g, depth)),
-            (limit, lambda g: g.where(mask, zero, depth)),
-        ]
-        return result
+        return limit.where(beyond.name, self, beyond.depth)
 
     def _polynomial(self, coefficients: list[float]) -> "Lanes":
         total = self.like(coefficients[-1])
         for coefficient in reversed(coefficients[:-1]):
             total = total * self + coefficient
         return total
+
+    def _doubled(self) -> "Lanes":
+        """Each real number, for both parts of a complex one."""
+        return self._picked([n // 2 for n in range(2 * self.width)], 2)
+
+    def _pair_sums(self) -> "Lanes":
+        real, imaginary = (self._picked(list(range(n, self.width, 2)), 1) for n in (0, 1))
+        return real + imaginary
 
     def _picked(self, lanes: list[int], parts: int) -> Self:
         order = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"

@@ -1,6 +1,6 @@
 """Hands layers and their state to the kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.corrections.controller import WIDTH, Controlled, constants, degrees
+from unfolded_sbl.fast.code import Code, Kernel
 from unfolded_sbl.fast.kernels import GIVEN, NOTES, NUMBERS, Variant, compiled
 from unfolded_sbl.fast.products import Map, products_of
 from unfolded_sbl.fast.threads import run_pass
@@ -33,11 +34,17 @@ def variant_of(layer: Any, problem: Problem) -> Variant:
 class Runner:
     """A state that the kernels update in place. They know tensors by their addresses alone."""
 
-    def __init__(self, layers: Sequence[Any], state: State, problem: Problem) -> None:
+    def __init__(
+        self,
+        layers: Sequence[Any],
+        state: State,
+        problem: Problem,
+        kind: Callable[[int], Code] = Code,
+    ) -> None:
         """With gains, `state` must be the start, where x is zero."""
         (B, L, K), (M, N), first = problem.r.shape, problem.transform.shape, layers[0]
         self.layers, self.real, self.held = layers, problem.scale.dtype, list[Tensor]()
-        self.kernels = compiled(variant_of(first, problem))
+        self.kernels = compiled(variant_of(first, problem), kind)
         self.forward, self.adjoint = products_of(problem.transform)
 
         x, q, s, gamma = (
@@ -105,16 +112,19 @@ class Runner:
         self.numbers[:, self.order] = self.numbers.copy()
         return self.state
 
+    def launch(self, kernel: Kernel, length: int) -> None:
+        run_pass(kernel, kernel.packed(self.arguments), self.running, length)
+
     def _times(self, product: Map, values: Tensor) -> Tensor:
         if self.running < values.shape[0]:
             values = values.index_select(0, torch.from_numpy(self.rows))
         return product(values)
 
-    def _run(self, kernel: Any, product: Tensor, like: Tensor) -> None:
+    def _run(self, kernel: Kernel, product: Tensor, like: Tensor) -> None:
         product = _readable(product, like.dtype)
         _require_size(product, self.running * (length := like.numel() // like.shape[0]))
         self.arguments["product"] = product.data_ptr()
-        run_pass(kernel, kernel.packed(self.arguments), self.running, length)
+        self.launch(kernel, length)
 
     def _own(self, index: int, correction: str, name: str, size: int) -> int:
         # Not getattr, which on modules is slow enough to show for one signal.

@@ -27,6 +27,9 @@ class Span(NamedTuple):
         return code.value(f"icmp slt {kind} <{places}>, {each}", depth)
 
 
+Place = Span | Index | int
+
+
 class Row(NamedTuple):
     """Numbers that lie one after the other. An index picks one for all lanes, and a span many."""
 
@@ -37,7 +40,13 @@ class Row(NamedTuple):
         code = self.address.code
         return Row(self.address + code.index(count) * (self.parts * code.itemsize), self.parts)
 
-    def read(self, place: Span | Index | int) -> Lanes:
+    def read(self, place: Place) -> Lanes:
+        return self.address.code.read(self, place)
+
+    def write(self, place: Place, values: Lanes) -> None:
+        self.address.code.write(self, place, values)
+
+    def load(self, place: Place) -> Lanes:
         code = self.address.code
         if not isinstance(place, Span):
             scalar = code.load(FORMATS[code.itemsize].name, self.after(place).address)
@@ -49,7 +58,7 @@ class Row(NamedTuple):
         call = code.call(zero.type, f"masked.load.{zero.suffix}.p0{zero.suffix}", *given)
         return zero.renamed(code.value(f"call {call}"), code.depth)
 
-    def write(self, place: Span | Index | int, values: Lanes) -> None:
+    def store(self, place: Place, values: Lanes) -> None:
         code, kind = values.code, values.type
         if isinstance(place, Span) and place.length is not None:
             given = ((kind, values.name), *_masked(values, self.after(place.start).address, place))
@@ -76,13 +85,11 @@ def width(code: Code) -> int:
 
 def sweep(length: Index, count: int, body: Callable[[Span], Sequence[Total] | None]) -> list[Lanes]:
     """Run `body` on all spans of a row, and add up the `count` totals that it returns."""
-    code, are_means = length.code, list[bool]()
+    code = length.code
     zero, rest = Lanes.constant(code, 0), length % width(code)
 
     def add(span: Span, sums: Sequence[Lanes]) -> list[Lanes]:
-        totals = body(span) or ()
-        are_means[:] = [total.is_mean for total in totals]
-        terms = [total.term for total in totals]
+        terms = [term / Lanes.count(length) if mean else term for term, mean in body(span) or ()]
         if span.length is not None:
             terms = [term.where(span.mask(term), zero, code.depth) for term in terms]
         return [so_far + term for so_far, term in zip(sums, terms, strict=True)]
@@ -95,10 +102,7 @@ def sweep(length: Index, count: int, body: Callable[[Span], Sequence[Total] | No
     whole, step = length - rest, width(code)
     sums = code.loop(0, whole, STRETCH, add_stretch, [zero] * count)
     sums = code.loop(whole, length, step, lambda n, *sums: add(Span(n, rest), sums), sums)
-    return [
-        lanes.across() / Lanes.count(length) if is_mean else lanes.across()
-        for lanes, is_mean in zip(sums, are_means)
-    ]
+    return [lanes.across() for lanes in sums]
 
 
 def total(term: Lanes) -> Total:

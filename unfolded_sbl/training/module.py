@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 from copy import deepcopy
 from typing import Any
 
@@ -11,10 +10,10 @@ from lightning import LightningModule
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from unfolded_sbl import fast
 from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.evaluation.scenario import Trial
 from unfolded_sbl.evaluation.scores import decibels, estimate_of
-from unfolded_sbl.fast.fused import fused_formulas
 from unfolded_sbl.gate.examples import Examples
 from unfolded_sbl.iteration.problem import Problem, State
 from unfolded_sbl.network import UnfoldedSBL
@@ -152,9 +151,11 @@ class Learner(LightningModule):
     def _run(self, trial: Trial) -> tuple[Tensor, State, Problem]:
         y = trial.y.to(dtype_of(self.dtype, trial.y.is_complex()))  # type: ignore[arg-type]
         problem = self.net.pose(trial._replace(y=y).batch())
-        # The matrix-free layers run again in the backward pass, which must find the same steps.
-        with nullcontext() if self.net.posterior == "cg" else fused_formulas():
-            states = list(self.net.states(problem))
+        if torch.is_grad_enabled() and fast.can_train(self.net.layers, problem):
+            states: list[Any] = fast.estimates(self.net.layers, problem, 1 / len(y))
+        else:
+            with fast.fused_formulas():
+                states = list(self.net.states(problem))
         calibrate = "prior" in self.net.learn
         losses = signal_losses(
             states, problem, trial, self.early_weight, calibrate, self.full_weight_from
