@@ -22,6 +22,7 @@ from unfolded_sbl.operators import (
 )
 from unfolded_sbl.operators.parts import real_form
 from unfolded_sbl.synthetic.matrices import make_matrix
+from unfolded_sbl.synthetic.mix import log_uniform, recovery_edge
 from unfolded_sbl.synthetic.signals import gaussian, make_signals
 from unfolded_sbl.tensors import abs2, dtype_of
 
@@ -124,7 +125,7 @@ def _coils(rng: Rng) -> Scene:
     crosstalk = rng.uniform(0, 0.5) * gaussian(rng, (count, count), is_complex=True) / count**0.5
     coupling, maps = (torch.eye(count) + crosstalk).to(torch.complex64), fields(16)
     maps = inside * maps / maps.norm(dim=0)
-    actual = maps * (1 + _log_uniform(rng, 0.002, 0.06) * fields(6))
+    actual = maps * (1 + log_uniform(rng, 0.002, 0.06) * fields(6))
     x = basis.adjoint(inside * torch.tensor(_scene(rng, shape) * _phase(rng, shape)).ravel())
     return Scene(through(maps), x, lambda x: inside * basis(x), through(actual), colour)
 
@@ -145,17 +146,17 @@ def _scene(rng: Rng, shape: Shape) -> np.ndarray:
     size = min(max(fine), 400)
     scene = np.full(fine, rng.random())
     for _ in range(rng.integers(2, 8)):
-        outline = _field(rng, fine, size * _log_uniform(rng, 0.03, 0.25)) - rng.uniform(0, 1.5)
+        outline = _field(rng, fine, size * log_uniform(rng, 0.03, 0.25)) - rng.uniform(0, 1.5)
         region = outline > 0 if rng.random() < 0.7 else abs(outline) < rng.uniform(0.05, 0.3)
-        texture = _field(rng, fine, size * _log_uniform(rng, 0.02, 0.4), rng.uniform(0.9, 2.2))
-        scene = np.where(region, rng.random() + _log_uniform(rng, 0.01, 0.25) * texture, scene)
+        texture = _field(rng, fine, size * log_uniform(rng, 0.02, 0.4), rng.uniform(0.9, 2.2))
+        scene = np.where(region, rng.random() + log_uniform(rng, 0.01, 0.25) * texture, scene)
     if rng.random() < 0.6:
         distance = np.fft.fftshift(_frequency(fine)) + 0.03 * _field(rng, fine, size / 8)
         scene = scene * (distance < rng.uniform(0.25, 0.5))
-    blur = np.exp(-((_log_uniform(rng, 2, 9) * _frequency(fine)) ** 2))
+    blur = np.exp(-((log_uniform(rng, 2, 9) * _frequency(fine)) ** 2))
     scene = np.fft.ifftn(np.fft.fftn(scene) * blur).real
     scene = scene[tuple(slice(None, None, f // n) for f, n in zip(fine, shape))]
-    return scene + _log_uniform(rng, 3e-4, 0.02) * rng.standard_normal(shape)
+    return scene + log_uniform(rng, 3e-4, 0.02) * rng.standard_normal(shape)
 
 
 def _frequency_mask(rng: Rng, shape: Shape) -> np.ndarray:
@@ -171,7 +172,7 @@ def _frequency_mask(rng: Rng, shape: Shape) -> np.ndarray:
     drawn = (shape[0], *[1] * (len(shape) - 1)) if way < 0.62 else shape
     radius = _frequency(drawn)
     if rng.random() < 0.7:
-        weight = -rng.uniform(0, 4) * np.log(radius + _log_uniform(rng, 0.02, 0.3))
+        weight = -rng.uniform(0, 4) * np.log(radius + log_uniform(rng, 0.02, 0.3))
     else:
         weight = -((radius / rng.uniform(0.12, 0.4)) ** 2)
     priority = weight + rng.gumbel(size=drawn) + 1e3 * (radius <= rng.uniform(0.01, 0.06))
@@ -181,7 +182,7 @@ def _frequency_mask(rng: Rng, shape: Shape) -> np.ndarray:
 def _spectrum(rng: Rng) -> Scene:
     """Entries whose sizes vary smoothly or in clusters, from some samples of their transform."""
     shape = [(64, 64), (96, 48), (48, 96), (2048,)][rng.choice(4, p=[0.2, 0.4, 0.2, 0.2])]
-    widths = [_log_uniform(rng, 0.7, 10) for _ in shape]
+    widths = [log_uniform(rng, 0.7, 10) for _ in shape]
     if len(shape) == 2 and rng.random() < 0.7:
         x = _wavefronts(rng, shape)
     else:
@@ -204,29 +205,29 @@ def _spectrum(rng: Rng) -> Scene:
 def _wavefronts(rng: Rng, shape: Shape) -> np.ndarray:
     """The spectrum of pulses that cross an array, whose sensors differ in gain and timing."""
     place, frequency = np.linspace(-1, 1, shape[0])[:, None], np.fft.rfftfreq(shape[1])
-    slope, bend = (shape[1] * _log_uniform(rng, 0.002, 0.12) for _ in range(2))
-    jitter = _log_uniform(rng, 0.01, 0.3) * rng.standard_normal(place.shape)
+    slope, bend = (shape[1] * log_uniform(rng, 0.002, 0.12) for _ in range(2))
+    jitter = log_uniform(rng, 0.01, 0.3) * rng.standard_normal(place.shape)
     traces = np.zeros((shape[0], len(frequency)), complex)
-    for _ in range(round(_log_uniform(rng, 3, 60))):
+    for _ in range(round(log_uniform(rng, 3, 60))):
         delay = (
             shape[1] * rng.random() + (slope * rng.normal() + bend * rng.normal() * place) * place
         )
-        gain = rng.normal() * (1 + 0.3 * _field(rng, place.shape, _log_uniform(rng, 2, 20)))
+        gain = rng.normal() * (1 + 0.3 * _field(rng, place.shape, log_uniform(rng, 2, 20)))
         traces += gain * np.exp(-2j * np.pi * frequency * (delay + jitter))
     # What is scattered is alike at sensors that are close, or not at all.
-    for width in (0.01, _log_uniform(rng, 0.5, 6)):
+    for width in (0.01, log_uniform(rng, 0.5, 6)):
         real, imaginary = (_field(rng, traces.shape, [width, 0.01], 1.0) for _ in range(2))
-        traces += _log_uniform(rng, 0.02, 0.4) * traces.std() * (real + 1j * imaginary)
+        traces += log_uniform(rng, 0.02, 0.4) * traces.std() * (real + 1j * imaginary)
     ratio = (frequency / rng.uniform(0.06, 0.25)) ** 2
     return np.fft.ifftn(np.fft.irfft(traces * ratio * np.exp(-ratio), shape[1]))
 
 
 def _independent(rng: Rng) -> Scene:
     """Sparse or roughly sparse entries in no order."""
-    way, share = rng.random(), _log_uniform(rng, 0.12, 0.8)
-    is_complex, tall = rng.random() < 0.25, _log_uniform(rng, 0.9, 3) * (rng.random() < 0.2)
-    L = round(_log_uniform(rng, 1.6, 10)) if rng.random() < 0.15 else 1
-    N = round(_log_uniform(rng, 3000, 16000) / L)
+    way, share = rng.random(), log_uniform(rng, 0.12, 0.8)
+    is_complex, tall = rng.random() < 0.25, log_uniform(rng, 0.9, 3) * (rng.random() < 0.2)
+    L = round(log_uniform(rng, 1.6, 10)) if rng.random() < 0.15 else 1
+    N = round(log_uniform(rng, 3000, 16000) / L)
     if way < 0.34:
         share = tall or share
         operator = _random_sparse(rng, N // (3 if tall else 1), share, int(rng.integers(5, 16)))
@@ -236,15 +237,15 @@ def _independent(rng: Rng) -> Scene:
         response = np.exp(-((rng.uniform(3, 9) * _frequency((N,))) ** 2))
         operator, share = _blur(np.fft.ifft(response).real, (N,)), 0.15
     else:
-        N, share = round(_log_uniform(rng, 200, 400 if tall else 800)), tall or share
+        N, share = round(log_uniform(rng, 200, 400 if tall else 800)), tall or share
         family, parameter = [
             ("iid", None),
-            ("ill_conditioned", _log_uniform(rng, 8, 300)),
+            ("ill_conditioned", log_uniform(rng, 8, 300)),
             ("correlated", rng.uniform(0.3, 0.7)),
         ][rng.choice(3, p=[0.3, 0.6, 0.1] if tall else [0.5, 0.38, 0.12])]
         A = make_matrix(rng, family, (round(share * N), N), parameter, is_complex)
         operator = Dense(A).float()
-    edge = min(share, 1) * min(1 - (0.72 - 0.45 * share) / math.sqrt(L), 0.8)
+    edge = recovery_edge(share, L)
     density = edge * (rng.uniform(0.12, 0.7) if rng.random() < 0.8 else rng.uniform(0.02, 0.15))
     kind = rng.choice(list(SIGNAL_SHARES), p=list(SIGNAL_SHARES.values()))
     if share > 1.1 and rng.random() < 0.6:  # there are enough measurements for any x
@@ -284,7 +285,3 @@ def _frequency(shape: Shape, scales: float | list[float] = 1.0) -> np.ndarray:
     """The distance of each bin of a DFT from zero, in cycles per sample."""
     axes = [np.fft.fftfreq(n) * s for n, s in zip(shape, np.broadcast_to(scales, len(shape)))]
     return np.sqrt(sum(axis**2 for axis in np.meshgrid(*axes, indexing="ij", sparse=True)))
-
-
-def _log_uniform(rng: Rng, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))

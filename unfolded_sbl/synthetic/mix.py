@@ -43,9 +43,7 @@ def draw_mix(rng: np.random.Generator, entries: int = 12_000) -> Samples:
     L = round(log_uniform(rng, 1.6, 24)) if rng.random() < 0.14 else 1
     B = max(4, entries // (L * N))
 
-    # Roughly where message passing stops recovering noiseless signals; sharing moves it up.
-    rows = min(rank / N, 1)
-    edge = rows * min(1 - (0.72 - 0.45 * rows) / math.sqrt(L), 0.8)
+    edge = recovery_edge(min(rank / N, 1), L)
     very_sparse = np.exp(rng.uniform(math.log(0.02), math.log(0.3), B))
     density = edge * np.where(rng.random(B) < 0.25, very_sparse, rng.uniform(0.1, 0.85, B))
     counts = rng.multinomial(B, list(SIGNAL_SHARES.values()))
@@ -84,6 +82,12 @@ def _draw_matrix(rng: np.random.Generator, is_complex: bool) -> tuple[Tensor, in
         rank = max(round(rank * rng.uniform(0.3, 0.98)), N // 6)
         parameter = rank / N
     return make_matrix(rng, family, (M, N), parameter, is_complex), rank, buried
+
+
+def recovery_edge(share: float, L: int) -> float:
+    """Roughly the density up to which message passing recovers L joint, noiseless signals from
+    `share`·N measurements."""
+    return min(share, 1) * min(1 - (0.72 - 0.45 * share) / math.sqrt(L), 0.8)
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_sbl.gate.structure import Structure
 from unfolded_sbl.operators import DCT, Layout, Wavelet
 from unfolded_sbl.synthetic.matrices import make_matrix
-from unfolded_sbl.synthetic.mix import log_uniform
+from unfolded_sbl.synthetic.mix import log_uniform, recovery_edge
 from unfolded_sbl.synthetic.scenes import dead_leaves, smooth_field
 from unfolded_sbl.synthetic.signals import Samples, gaussian, make_signals, measure
 
@@ -96,7 +96,7 @@ def _on_a_grid(
         return torch.from_numpy(rng.uniform(low, high, (B, 1)))
 
     if kind == "independent":
-        edge = rows * min(1 - (0.72 - 0.45 * rows) / math.sqrt(L), 0.8)
+        edge = recovery_edge(rows, L)
         signal = rng.choice(["gaussian", "heavy_tailed", "roughly_sparse"], p=[0.7, 0.15, 0.15])
         return make_signals(rng, (B, L, N), edge * rng.uniform(0.1, 0.85, B), signal, is_complex)
     field = smooth_field(rng, B, grid).flatten(1).double()
