@@ -107,6 +107,17 @@ def test_the_other_posteriors_are_the_same_without_gradients(posterior, case):
         assert run.call_count > 0
 
 
+@pytest.mark.parametrize(("joint", "groups"), [(1, None), (3, None), (1, 2)])
+def test_probabilities_are_the_same_without_a_compiler(joint, groups, monkeypatch):
+    A, _, y, _ = draw(batch=(5, joint), is_complex=joint > 1)
+    net = UnfoldedSBL.pretrained(A, 10, joint=True, posterior="utamp", groups=groups)
+    with counting_kernels() as run:
+        fused = net.infer(y).probability
+    assert run.call_count > 0
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    torch.testing.assert_close(fused, net.infer(y).probability)
+
+
 @pytest.mark.parametrize(("family", "noise"), [("blur", None), ("array", 1e-4)])
 def test_the_search_is_the_same_without_a_compiler(family, noise, monkeypatch):
     rng = np.random.default_rng(0)

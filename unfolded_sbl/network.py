@@ -167,7 +167,8 @@ class UnfoldedSBL(nn.Module):
         def solve_tile(tile: Batch) -> Result:
             problem = self.pose(tile)
             state = self.last_state(problem)
-            result = self.report(problem, state)
+            with fast.fused_formulas() if is_plain(problem.r) else nullcontext():
+                result = self.report(problem, state)
             if isinstance(state, ExactState) and result.probability is not None:
                 result = result._replace(probability=inclusion(state, result))
             return problem.in_units(result)

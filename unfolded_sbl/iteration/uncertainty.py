@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_sbl.iteration.elementwise import elementwise, summed
 from unfolded_sbl.iteration.problem import Problem, State, energy, power
 from unfolded_sbl.result import Result
 
@@ -95,19 +96,35 @@ def probability(problem: Problem, state: Any) -> Tensor:
     # q is taken for a mixture: noise alone, or noise and a Gaussian non-zero. The layers' shrinkage
     # gives a first guess at which is which, and a few EM steps fit the mixture to this sample.
     structure, tiny = problem.structure, torch.finfo(state.tau_q.dtype).tiny
-    ratio, kept = power(state.q) / state.tau_q, power(state.x) / state.tau_q
-    chance = (kept / (ratio + tiny)).sqrt_().clamp_(max=1)
-    ratio, N = structure.pool(ratio), ratio.shape[-1]
+    own, N = power(state.q) / state.tau_q, state.q.shape[-1]
+    ratio, one = structure.pool(own), torch.ones_like(state.tau_q)
     half = problem.snapshots * structure.group_size * (1 if state.x.is_complex() else 0.5)
-    null = torch.ones_like(state.tau_q)  # the power of that noise, over τq
+    faintest = 1 + FAINTEST / max(half, 1) ** 0.5
+    sums = [*_first_guess(ratio, own, power(state.x), state.tau_q, tiny), one, one]
     for step in range(MIXTURE_STEPS + 1):
-        count, others = chance.sum(-1, keepdim=True) + tiny, 1 - chance
-        if step:
-            null = (others * ratio).sum(-1, keepdim=True) / (others.sum(-1, keepdim=True) + tiny)
-            null = null.clamp(0.5, 2)
-        slab = (chance * ratio).sum(-1, keepdim=True) / count
-        slab = slab.maximum(null * (1 + FAINTEST / max(half, 1) ** 0.5))
-        prior = (count / N).clamp(1e-7, 1 - 1e-3).logit() - (step == MIXTURE_STEPS) * OVERFIT
-        log_odds = (prior - half * (slab / null).log()).addcmul(ratio, half * (1 / null - 1 / slab))
-        chance = log_odds.sigmoid_()
+        caution = (step == MIXTURE_STEPS) * OVERFIT
+        chance, *sums = _mixture_step(ratio, N, half, faintest, caution, tiny, *sums)
     return chance.nan_to_num_(0.5)
+
+
+@elementwise
+def _first_guess(
+    ratio: Tensor, own: Tensor, x_power: Tensor, tau_q: Tensor, tiny: float
+) -> tuple[Tensor, ...]:
+    return _count_and_energy((x_power / tau_q / (own + tiny)).sqrt().clamp(max=1), ratio)
+
+
+@elementwise
+def _mixture_step(ratio: Tensor, *given: Any) -> tuple[Tensor, ...]:
+    """Each entry's chance, and the count and energy of the non-zeros and of the others."""
+    N, half, faintest, caution, tiny, count, slab_energy, others, null_energy = given
+    null = (null_energy / (others + tiny)).clamp(0.5, 2)  # the power of that noise, over τq
+    slab = (slab_energy / (count + tiny)).clamp(min=null * faintest)
+    share = (count / N).clamp(1e-7, 1 - 1e-3)
+    prior = (share / (1 - share)).log() - caution - half * (slab / null).log()
+    chance = (prior + half * (1 / null - 1 / slab) * ratio).sigmoid()
+    return chance, *_count_and_energy(chance, ratio), *_count_and_energy(1 - chance, ratio)
+
+
+def _count_and_energy(chance: Tensor, ratio: Tensor) -> tuple[Tensor, Tensor]:
+    return summed(chance), summed(chance * ratio)

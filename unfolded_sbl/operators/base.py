@@ -229,6 +229,6 @@ def defining_values(values: ArrayLike, name: str, ranks: tuple[int, ...]) -> Ten
         )
     if is_concrete(tensor):
         require_finite(tensor, name)
-        if not tensor.any():
+        if not (tensor[..., 0].any() or tensor.any()):  # the first look mostly settles it
             raise ValueError(f"{name} is all zero, so y says nothing about x")
     return values if isinstance(values, nn.Parameter) else tensor
