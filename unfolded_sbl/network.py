@@ -167,8 +167,7 @@ class UnfoldedSBL(nn.Module):
         def solve_tile(tile: Batch) -> Result:
             problem = self.pose(tile)
             state = self.last_state(problem)
-            with fast.fused_formulas() if is_plain(problem.r) else nullcontext():
-                result = self.report(problem, state)
+            result = self.report(problem, state)
             if isinstance(state, ExactState) and result.probability is not None:
                 result = result._replace(probability=inclusion(state, result))
             return problem.in_units(result)
@@ -183,7 +182,8 @@ class UnfoldedSBL(nn.Module):
         result = problem.checked(state, torch.full_like(status, len(self.layers)), status)
         if not (self.normalize and "prior" in self.learn):  # then it is the textbook's answer
             return result
-        probability = uncertainty.probability(problem, state)
+        with fast.fused_formulas() if is_plain(problem.r) else nullcontext():
+            probability = uncertainty.probability(problem, state)
         probability = probability.masked_fill_(result.status == Status.DIVERGED, 0.5)
         if self._screens:  # only then is the spectrum known
             result = uncertainty.covering_a_dense_x(problem, result)

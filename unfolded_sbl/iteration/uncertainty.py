@@ -100,6 +100,7 @@ def probability(problem: Problem, state: Any) -> Tensor:
     ratio, one = structure.pool(own), torch.ones_like(state.tau_q)
     half = problem.snapshots * structure.group_size * (1 if state.x.is_complex() else 0.5)
     faintest = 1 + FAINTEST / max(half, 1) ** 0.5
+    # The noise starts at a power of τq.
     sums = [*_first_guess(ratio, own, power(state.x), state.tau_q, tiny), one, one]
     for step in range(MIXTURE_STEPS + 1):
         caution = (step == MIXTURE_STEPS) * OVERFIT

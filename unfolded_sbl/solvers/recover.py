@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded_sbl.fast import fused_formulas
 from unfolded_sbl.gate.batch import Batch, Fields, overwritten, warn
 from unfolded_sbl.gate.noise import solve_whitened, without_mask
 from unfolded_sbl.gate.screening import screened
@@ -183,9 +182,8 @@ def _pass_messages(
     """The network's last state, its answer in the problem's units, and if it is sound."""
     network = shipped("utamp", problem)
     state, layers = network.settled_state(problem, rule)
-    with fused_formulas():
-        result = network.report(problem, state)
-        sound = checks.is_sound(problem, state) & (result.status != Status.DIVERGED).flatten()
+    result = network.report(problem, state)
+    sound = checks.is_sound(problem, state) & (result.status != Status.DIVERGED).flatten()
     status = result.status.clamp(min=Status.MAX_ITER).masked_fill(
         sound[:, None, None], Status.CONVERGED
     )
