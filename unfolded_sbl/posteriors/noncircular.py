@@ -28,7 +28,7 @@ def posterior(
     turn = torch.complex(angle.cos(), angle.sin())
     excess, d = torch.stack([size, -size], -1).flatten(-2), _twice(guess.d)
     measured = cg.posterior(
-        problem._replace(transform=_Turned(problem.transform, turn), r=_parts(problem.r)),
+        problem._replace(transform=_Parts(problem.transform.turned(turn)), r=_parts(problem.r)),
         _twice(g / 2) * (1 + excess),
         noise / 2,
         cg.Guess(
@@ -47,20 +47,20 @@ def posterior(
     )
 
 
-class _Turned(Products):
-    """From the parts of x / turn to those of y. Each real part has its imaginary one behind it."""
+class _Parts(Products):
+    """From the parts of x to those of y. Each real part has its imaginary one behind it."""
 
-    def __init__(self, whole: Products, turn: Tensor) -> None:
-        self.whole, self.turn, self.shape = whole, turn, (2 * whole.shape[0], 2 * whole.shape[1])
+    def __init__(self, whole: Products) -> None:
+        self.whole, self.shape = whole, (2 * whole.shape[0], 2 * whole.shape[1])
         self.energies = _twice(whole.energies)
-        self.twin_x = math.sqrt(2) * _parts(whole.twin_x * turn.conj())
+        self.twin_x = math.sqrt(2) * _parts(whole.twin_x)
         self.twin_noise = math.sqrt(2) * _parts(whole.twin_noise)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _parts(self.whole.forward(_whole(x) * self.turn))
+        return _parts(self.whole.forward(_whole(x)))
 
     def adjoint(self, s: Tensor) -> Tensor:
-        return _parts(self.whole.adjoint(_whole(s)) * self.turn.conj())
+        return _parts(self.whole.adjoint(_whole(s)))
 
     def pooled_ratio(self, above: Tensor, below: Tensor, draws: int = 1) -> Tensor:
         sums = (parts[..., ::2] + parts[..., 1::2] for parts in (above, below))

@@ -77,6 +77,12 @@ class Products(Transform):
             setattr(single, name, values.to(dtype_of(torch.float32, values.is_complex())))
         return single
 
+    def turned(self, turn: Tensor) -> Self:
+        """With each column multiplied by a phase, at no cost to a product."""
+        other = copy.copy(self)
+        other._gain, other.twin_x = self._gain * turn, self.twin_x * turn.conj()
+        return other
+
     def rotate(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return y, torch.zeros_like(y.real[..., :1])
 
@@ -84,7 +90,7 @@ class Products(Transform):
         return self.quieter(self._times(0, x * self._gain)).to(x.dtype)
 
     def adjoint(self, s: Tensor) -> Tensor:
-        return (self._times(1, self.quieter(s)) * self._gain).to(s.dtype)
+        return (self._times(1, self.quieter(s)) * self._gain.conj()).to(s.dtype)
 
     def pooled_ratio(self, above: Tensor, below: Tensor, draws: int = 1) -> Tensor:
         """The ratio of two means of squared probes, taken as locally as their noise allows."""
