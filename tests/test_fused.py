@@ -8,8 +8,10 @@ import torch
 
 from tests.problems import draw, relative_error
 from unfolded_sbl import UnfoldedSBL, recover
+from unfolded_sbl.fast.axes import Program
 from unfolded_sbl.fast.fused import Plan, fused_formulas
 from unfolded_sbl.iteration.elementwise import elementwise, inner, summed
+from unfolded_sbl.operators import DCT, Wavelet
 from unfolded_sbl.synthetic import make_matrix
 
 
@@ -91,6 +93,32 @@ def test_what_a_kernel_cannot_take_goes_to_torch():
         with pytest.raises(RuntimeError, match="must match"):
             turned(rows, rows[..., :3], 2)
     assert run.call_count == 0
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64, torch.complex128])
+@pytest.mark.parametrize(
+    ("basis", "is_compiled"),
+    [
+        (Wavelet((64, 32), "haar", 6), True),
+        (Wavelet((33, 77), "db4", 7), True),
+        (Wavelet((130, 49), "coif17", 2), True),
+        (Wavelet((3, 21, 18), "sym5", 3), True),
+        (Wavelet((1, 40, 2, 17), "db2"), True),
+        (Wavelet((40, 40), levels=0), False),
+        (Wavelet(2000), False),
+        (DCT((40, 40)), False),
+    ],
+    ids=str,
+)
+def test_bases_are_the_same_when_compiled(basis, is_compiled, dtype):
+    torch.manual_seed(0)
+    x = torch.randn(3, 5, 2 * basis.shape[1], dtype=dtype)[..., ::2].conj()
+    counting = patch.object(Program, "__call__", autospec=True, side_effect=Program.__call__)
+    with fused_formulas(), counting as run:
+        results = basis(x), basis.adjoint(x), basis(x[0, 0]), basis(x[:0])
+    assert run.call_count == 3 * is_compiled
+    torch.testing.assert_close(results, (basis(x), basis.adjoint(x), basis(x[0, 0]), x[:0]))
 
 
 @pytest.mark.parametrize("posterior", ["cholesky", "cg"])

@@ -15,6 +15,7 @@ from torch.autograd import forward_ad
 ArrayLike = Any
 
 COMPLEX_OF = {torch.float32: torch.complex64, torch.float64: torch.complex128}
+DTYPES = (*COMPLEX_OF, *COMPLEX_OF.values())  # those to compute in, the simplest first
 
 
 def as_tensor(values: ArrayLike, name: str) -> Tensor:

@@ -18,14 +18,17 @@ from unfolded_sbl.fast.lanes import Total
 from unfolded_sbl.fast.operands import COMPLEX, ENTRIES, NUMBER, ROWS, Form, Kind
 from unfolded_sbl.fast.sweeps import Row, Span, sweep
 from unfolded_sbl.fast.threads import run_pass
-from unfolded_sbl.iteration.elementwise import EVALUATOR, Formula
+from unfolded_sbl.fast.wavelets import STAND_INS
+from unfolded_sbl.iteration.elementwise import Formula
 from unfolded_sbl.tensors import dtype_of
+from unfolded_sbl.tuned import EVALUATOR
 
 CPU = torch.device("cpu")
 
 
 @contextmanager
 def fused_formulas() -> Iterator[None]:
+    """Inside, compiled code runs those formulas, and wavelet transforms."""
     token = EVALUATOR.set(_evaluate if has_compiler() else None)
     try:
         yield
@@ -63,9 +66,12 @@ class Plan(NamedTuple):
         return tuple(results)
 
 
-def _evaluate(formula: Formula, *arguments: Any) -> tuple[Any, ...]:
+def _evaluate(formula: Formula, *arguments: Any) -> Any:
     if torch.is_grad_enabled():
         return formula(*arguments)
+    if formula in STAND_INS:
+        result = STAND_INS[formula](*arguments)
+        return formula(*arguments) if result is None else result
     if (plan := _plan(formula, tuple(map(operands.signature, arguments)))) is None:
         return formula(*arguments)
     values, _held = operands.values_of(arguments, plan.forms)

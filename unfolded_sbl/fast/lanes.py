@@ -189,6 +189,13 @@ class Lanes:
         """The first number, in the place of each."""
         return self._picked([n % self.parts for n in range(self.width)], self.parts)
 
+    def zipped(self, other: "Lanes") -> list["Lanes"]:
+        """A number from each in turn: of their first halves, and of their second."""
+        starts = (n + side for n in range(0, self.width, self.parts) for side in (0, self.width))
+        lanes = [start + part for start in starts for part in range(self.parts)]
+        halves = lanes[: self.width], lanes[self.width :]
+        return [self._picked(half, self.parts, other) for half in halves]
+
     def finite_or_zero(self) -> "Lanes":
         is_finite = self._then(f"fcmp ord {self.type} {(self - self).name}, zeroinitializer")
         return self.where(is_finite.name, self.like(0), self.depth)
@@ -239,9 +246,11 @@ class Lanes:
         real, imaginary = (self._picked(list(range(n, self.width, 2)), 1) for n in (0, 1))
         return real + imaginary
 
-    def _picked(self, lanes: list[int], parts: int) -> Self:
+    def _picked(self, lanes: list[int], parts: int, following: "Lanes | None" = None) -> Self:
         order = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
-        shuffled = self._then(f"shufflevector {self.type} {self.name}, {self.type} undef, {order}")
+        second, depth = (following.name, following.depth) if following else ("undef", 0)
+        both = f"{self.type} {self.name}, {self.type} {second}"
+        shuffled = self._then(f"shufflevector {both}, {order}", depth)
         return type(self)(self.code, shuffled.name, self.depth, parts)
 
     @property

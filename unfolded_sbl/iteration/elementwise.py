@@ -1,18 +1,14 @@
 """Marks the formulas that the tuned path compiles, so that each is written only once."""
 
 from collections.abc import Callable
-from contextvars import ContextVar
-from functools import wraps
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
+
+from unfolded_sbl.tuned import tuned
 
 Formula = Callable[..., tuple[Any, ...]]
 Values = TypeVar("Values", bound=Any)  # a tensor, or the lanes of a kernel
-
-# Runs a formula on its arguments. `fast.fused_formulas` sets one that fuses its operations.
-EVALUATOR: ContextVar[Callable[..., tuple[Any, ...]] | None] = ContextVar("evaluator", default=None)
 
 
 def elementwise(formula: Formula) -> Formula:
@@ -21,13 +17,7 @@ def elementwise(formula: Formula) -> Formula:
     It may use what `fast.lanes.Lanes` has. It gives a tuple, in which each result has the shape
     that all arguments broadcast to, or is a sum or a mean of that over the entries.
     """
-
-    @wraps(formula)
-    def evaluated(*arguments: Any) -> tuple[Any, ...]:
-        evaluator = None if torch.compiler.is_compiling() else EVALUATOR.get()
-        return formula(*arguments) if evaluator is None else evaluator(formula, *arguments)
-
-    return evaluated
+    return tuned(formula)
 
 
 def bounded(theta: Values, limit: float | Tensor, slope: float | Tensor = 1) -> Values:

@@ -11,6 +11,7 @@ from unfolded_sbl.operators.base import Transform
 from unfolded_sbl.operators.layout import Layout
 from unfolded_sbl.operators.matrix_free import Map, MatrixFree, on_both_parts
 from unfolded_sbl.operators.platform import without_autocast
+from unfolded_sbl.tuned import tuned
 
 
 class Basis(MatrixFree):
@@ -31,9 +32,11 @@ class Basis(MatrixFree):
     def _analyse(self, signal: Tensor) -> Tensor:
         """The way back."""
 
+    @tuned
     def synthesise(self, x: Tensor) -> Tensor:
         return _on_real_rows(self._synthesise, x)
 
+    @tuned
     def analyse(self, signal: Tensor) -> Tensor:
         return _on_real_rows(self._analyse, signal)
 

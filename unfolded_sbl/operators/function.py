@@ -10,13 +10,12 @@ from torch import Tensor
 
 from unfolded_sbl.operators.matrix_free import Map, MatrixFree, linear, on_both_parts, probes
 from unfolded_sbl.operators.platform import full_precision, without_autocast
-from unfolded_sbl.tensors import as_tensor, dtype_of, precision_of, safe_norm
+from unfolded_sbl.tensors import DTYPES, as_tensor, dtype_of, precision_of, safe_norm
 
 # Of ⟨Ax, y⟩ and ⟨x, Aᴴy⟩, relatively. Single precision is 100 times closer; a slip is far off.
 ADJOINT_TOLERANCE = 1e-3
 # Vectors in the dot-product test. With one, a wrong adjoint could agree by chance.
 TRIALS = 3
-DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
 class Function(MatrixFree):

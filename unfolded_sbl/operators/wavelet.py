@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -146,18 +147,32 @@ def _add_product(total: Tensor, matrix: Tensor, columns: Tensor) -> None:
         total.baddbmm_(matrix.expand(len(columns), -1, -1), columns)
 
 
-@lru_cache(maxsize=128)
-def _level_matrix(filters: Filters, n: int, inverse: bool, dtype: torch.dtype) -> np.ndarray:
+class Entries(NamedTuple):
+    """Of a sparse matrix. Those in one place add up."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    weights: np.ndarray
+
+
+def level_entries(filters: Filters, n: int) -> Entries:
     """One level on n samples, aligned as in PyWavelets."""
     even, taps = n - n % 2, len(filters[0])
+    rows, tap = np.indices((even, taps)).reshape(2, -1)
+    odd, carried = rows % 2, np.arange(even, n)
+    return Entries(
+        np.append(rows, carried),
+        np.append((rows - odd + taps // 2 - tap) % max(even, 1), carried),
+        np.append(np.array(filters)[odd, tap], np.ones(n % 2)),
+    )
+
+
+@lru_cache(maxsize=128)
+def _level_matrix(filters: Filters, n: int, inverse: bool, dtype: torch.dtype) -> np.ndarray:
+    rows, columns, weights = level_entries(filters, n)
     matrix = np.zeros((n, n), np.float64 if dtype == torch.float64 else np.float32)
-    matrix[even:, even:] = 1
-    rows = np.arange(0, even, 2)[:, None]
-    for odd, weights in enumerate(filters):
-        np.add.at(
-            matrix, (rows + odd, (rows + taps // 2 - np.arange(taps)) % max(even, 1)), weights
-        )
-    return matrix.T.copy() if inverse else matrix
+    np.add.at(matrix, (columns, rows) if inverse else (rows, columns), weights)
+    return matrix
 
 
 def _filters(name: str) -> Filters:
