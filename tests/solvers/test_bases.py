@@ -10,7 +10,7 @@ from tests.problems import nmse_db, relative_error
 from unfolded_sbl import UnfoldedSBL, pretrained, recover
 from unfolded_sbl.baselines import support_oracle
 from unfolded_sbl.operators import DCT, PartialFourier, Product, Wavelet
-from unfolded_sbl.solvers import exact
+from unfolded_sbl.solvers import bases, exact
 from unfolded_sbl.synthetic import measure, random_stream
 
 SHAPE, N = (16, 16), 256
@@ -80,6 +80,14 @@ def test_a_larger_image_does_not_wait_for_the_exact_layers(monkeypatch):
     basis, y = DCT(SHAPE), measure(random_stream(0, "test"), BLUR, IMAGES, 30).y
     x = recover(BLUR @ basis, y).x
     assert nmse_db(basis(x), IMAGES) < best_ridge(BLUR, y, IMAGES) + 1.5
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_progress_counts_the_layers_on_a_small_problem_too(is_large, monkeypatch, capsys):
+    monkeypatch.setattr(bases, "is_large_for_a_basis", lambda _: is_large)
+    y = measure(random_stream(0, "test"), BLUR, IMAGES[:1], 30).y
+    recover(BLUR @ DCT(SHAPE), y, progress=True)
+    assert "layers" in capsys.readouterr().err
 
 
 def test_a_fast_operator_in_a_basis_is_not_written_out(monkeypatch):

@@ -4,6 +4,8 @@ The other posteriors give all columns one norm, so that x may have any units. In
 are shared, and a faint column is one that A hardly sees: scaled up, it turns noise into a huge x.
 """
 
+from functools import partial
+
 import torch
 
 from unfolded_sbl.gate.batch import Batch, Fields
@@ -22,7 +24,7 @@ def skips_exact_layers(batch: Batch) -> bool:
     return batch.in_basis and is_large_for_a_basis(batch.operator)
 
 
-def reconsidered(batch: Batch, fields: Fields) -> Fields:
+def reconsidered(batch: Batch, fields: Fields, progress: bool) -> Fields:
     """`fields`, with conjugate gradients' answer wherever that is to be preferred.
 
     They suit a compressible x better than the exact layers and ridge regression do, and a sparse
@@ -37,7 +39,7 @@ def reconsidered(batch: Batch, fields: Fields) -> Fields:
         wanted &= (fields["stage"] == Stage.MESSAGE_PASSING).flatten()
     if len(rows := wanted.nonzero()[:, 0]) == 0:
         return fields
-    again = screened(batch.select(rows), by_conjugate_gradients)
+    again = screened(batch.select(rows), partial(by_conjugate_gradients, progress=progress))
     allowed = error * torch.where(is_dense, 1 / FAR_SURER, FAR_SURER)
     better = again["variance"].double().sum((1, 2)) < allowed[rows]
     better &= (again.pop("status") != Status.DIVERGED).flatten()
@@ -46,5 +48,5 @@ def reconsidered(batch: Batch, fields: Fields) -> Fields:
     }
 
 
-def by_conjugate_gradients(batch: Batch, progress: bool = False) -> Fields:
+def by_conjugate_gradients(batch: Batch, progress: bool) -> Fields:
     return batch.by_tiles(lambda tile: matrix_free.solve(tile, progress).everything(), progress)

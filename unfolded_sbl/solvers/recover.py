@@ -88,7 +88,9 @@ def _solve(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
     if max_sources is not None:
         return once(batch)
     fields = discounted(batch, once)
-    return bases.reconsidered(batch, fields) if batch.in_basis and _is_small(batch) else fields
+    if batch.in_basis and _is_small(batch):
+        return bases.reconsidered(batch, fields, progress)
+    return fields
 
 
 def _solve_once(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
@@ -126,7 +128,7 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
     Phi = problem.transform
     unsuited = min(Phi.shape) < checks.TINY or is_coherent(Phi, tile.y.dtype)
     if len(tile.y) and (unsuited or max_sources is not None):
-        return _strongest(_carefully(tile, None, max_sources), tile, max_sources)
+        return _strongest(_carefully(tile, None, max_sources, progress), tile, max_sources)
 
     state, result, sound = _pass_messages(problem)
     dense, result = sound & checks.may_be_dense(problem, result), problem.in_units(result)
@@ -139,14 +141,16 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
     rows = (~sound | checks.wants_second_opinion(problem, state)).nonzero()[:, 0]
     if len(rows) == 0:
         return result
-    again = _carefully(tile.select(rows), checks.clear_entries(state)[rows], None)
+    again = _carefully(tile.select(rows), checks.clear_entries(state)[rows], None, progress)
     before, after = (checks.expected_nmse(r.x, r.variance) for r in (result, again))
     return _improved(result, rows, again, ~sound[rows] | (after < checks.FAR_SURER * before[rows]))
 
 
-def _carefully(tile: Batch, guess: torch.Tensor | None, max_sources: int | None) -> Result:
+def _carefully(
+    tile: Batch, guess: torch.Tensor | None, max_sources: int | None, progress: bool
+) -> Result:
     if max_sources is None and bases.skips_exact_layers(tile):
-        return matrix_free.solve(tile, progress=False)
+        return matrix_free.solve(tile, progress)
     return exact.solve(tile, guess, max_sources)
 
 
