@@ -64,8 +64,10 @@ def test_large_batches_on_two_threads(field, two_threads):
     assert torch.get_num_threads() == 2
 
 
+@pytest.mark.parametrize("by_blas", [False, True])
 @pytest.mark.parametrize("is_complex", [False, True])
-def test_product_equals_numpys(is_complex):
+def test_product_equals_numpys(is_complex, by_blas, monkeypatch):
+    monkeypatch.setattr("unfolded_sbl.operators.packed._blas_is_tuned", lambda: by_blas)
     dtype = torch.complex64 if is_complex else torch.float32
     rows, matrix = torch.randn(40, 2, 200, dtype=dtype), torch.randn(200, 150, dtype=dtype)
     assert relative_error(fast.Product(matrix)(rows), rows.numpy() @ matrix.numpy()) < 1e-5

@@ -12,13 +12,15 @@ ONEDNN_FROM = 2**21
 class Packed:
     """`rows @ matrix` without gradients, for a matrix that is used many times.
 
-    In single precision on a CPU it goes to oneDNN, with the matrix packed once.
+    In single precision on a CPU it goes to oneDNN, with the matrix packed once, unless BLAS is
+    the faster there.
     """
 
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix.detach().resolve_conj()
         self.packed: Tensor | None = None
-        self.onednn = matrix.is_cpu and matrix.real.dtype == torch.float32 and _onednn_works()
+        is_single = matrix.is_cpu and matrix.real.dtype == torch.float32
+        self.onednn = is_single and not _blas_is_tuned() and _onednn_works()
 
     def __call__(self, rows: Tensor) -> Tensor:
         if rows.dtype != self.matrix.dtype:  # complex rows, as two real halves
@@ -48,6 +50,13 @@ def _pack(matrix: Tensor) -> Tensor:
 
 def _times_packed(rows: Tensor, packed: Tensor) -> Tensor:
     return torch.ops.mkldnn._linear_pointwise(rows, packed, None, "none", [], "")
+
+
+@cache
+def _blas_is_tuned() -> bool:
+    """MKL is, for Intel's processors alone. Older versions of torch do not name the processor."""
+    name = getattr(torch.cpu, "get_capabilities", dict)().get("cpu_name", "")
+    return torch.backends.mkl.is_available() and "Intel" in name
 
 
 @cache
