@@ -55,8 +55,8 @@ def _times_packed(rows: Tensor, packed: Tensor) -> Tensor:
 @cache
 def _blas_is_tuned() -> bool:
     """MKL is, for Intel's processors alone. Older versions of torch do not name the processor."""
-    name = getattr(torch.cpu, "get_capabilities", dict)().get("cpu_name", "")
-    return torch.backends.mkl.is_available() and "Intel" in name
+    known = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    return torch.backends.mkl.is_available() and "Intel" in known.get("cpu_name", "")
 
 
 @cache
