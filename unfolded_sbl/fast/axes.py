@@ -55,7 +55,8 @@ class Program:
         bounds = np.searchsorted(row[order], np.arange(first + 1))
         tables = heads, bounds, np.hstack(sources).T[order]
         self.tables = [np.ascontiguousarray(table, np.int64) for table in tables]
-        self.weights = {size: np.concatenate(weights)[order].astype(f"f{size}") for size in (4, 8)}
+        ordered = np.concatenate(weights)[order]
+        self.weights = {size: ordered.astype(f"f{size}") for size in (4, 8)}
         self.scratch = max(step.target.tensor for step in steps) - OUTPUT
 
     def __call__(self, values: Tensor) -> Tensor:

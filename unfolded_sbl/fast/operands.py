@@ -12,6 +12,7 @@ from unfolded_sbl.fast.code import Code, Index
 from unfolded_sbl.fast.lanes import Lanes
 from unfolded_sbl.fast.linear import WEIGHTS, network
 from unfolded_sbl.fast.sweeps import Row, Span
+from unfolded_sbl.tensors import DTYPES
 
 TENSORS = (Tensor, torch.nn.Parameter)
 
@@ -48,7 +49,7 @@ def form_of(signature: Any) -> Form:
         sizes, (kind, shape, precision) = signature[0], form_of(signature[1])
         return Form(kind and Kind("network", sizes), (shape[0], 1, 1), precision)
     shape, dtype, is_cpu = signature
-    if not is_cpu or len(shape) > 3 or dtype.to_real() not in (torch.float32, torch.float64):
+    if not is_cpu or len(shape) > 3 or dtype not in DTYPES:
         return Form(None)
     kind = COMPLEX if dtype.is_complex else ENTRIES if shape[-1:] > (1,) else ROWS
     return Form(kind, (1, 1, 1, *shape)[-3:], dtype.to_real())

@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
 from inspect import unwrap
-from itertools import accumulate
+from itertools import accumulate, product
 
 from torch import Tensor
 
 from unfolded_sbl.fast.axes import INPUT, OUTPUT, SCRATCH, Block, Program, Step
 from unfolded_sbl.operators.basis import Basis
-from unfolded_sbl.operators.wavelet import Entries, Filters, Wavelet, level_entries
+from unfolded_sbl.operators.wavelet import Entries, Filters, Wavelet, band_shape, level_entries
 from unfolded_sbl.tensors import DTYPES, is_plain
 
 Shape = tuple[int, ...]
@@ -55,12 +55,10 @@ def _split(grid: Shape, filters: Filters, signal: int) -> Iterator[Step]:
 
 def _merged(grid: Shape, filters: Filters, averages: int) -> Iterator[Step]:
     """Each axis in turn joins the first half of the blocks to the second."""
-    sizes = [1]
-    for n in grid:
-        sizes = [size * rows for size in sizes for rows, _ in _halves(filters, n)]
+    by_axis = [_halves(filters, n) for n in grid]
+    sizes = [math.prod(rows for rows, _ in band) for band in product(*by_axis)]
     blocks = [Block(averages, 0), *_laid_out(INPUT, sizes)[1:]]
-    for axis, n in enumerate(grid):
-        halves = _halves(filters, n)
+    for axis, (n, halves) in enumerate(zip(grid, by_axis)):
         matrices = [Entries(m.columns, m.rows, m.weights) for _, m in halves]
         count, sources = len(blocks) // len(halves), blocks
         sizes = [size // halves[0][0] * n for size in sizes[:count]]
@@ -72,8 +70,8 @@ def _merged(grid: Shape, filters: Filters, averages: int) -> Iterator[Step]:
 def _halves(filters: Filters, n: int) -> list[tuple[int, Entries]]:
     """The number of averages and their matrix, and the same for the details, if there are any."""
     rows, columns, weights = level_entries(filters, n)
-    kinds = (((n + 1 - odd) // 2, rows % 2 == odd) for odd in range(min(n, 2)))
-    return [(count, Entries(rows[own] // 2, columns[own], weights[own])) for count, own in kinds]
+    halves = zip(band_shape((n, n), (0, 1)), (rows % 2 == 0, rows % 2 == 1))
+    return [(k, Entries(rows[own] // 2, columns[own], weights[own])) for k, own in halves if k]
 
 
 def _written_by(axis: int, grid: Shape) -> int:

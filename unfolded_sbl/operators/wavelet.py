@@ -62,11 +62,11 @@ class Wavelet(Basis):
         grid = self.grid
         for _ in range(levels):
             self.levels.insert(0, (grid, list(product(*(range(min(n, 2)) for n in grid)))[1:]))
-            grid = _band(grid, (0,) * len(grid))
+            grid = band_shape(grid, (0,) * len(grid))
         details = [(i, kind) for i, (_, kinds) in enumerate(self.levels) for kind in kinds]
         position = {detail: index for index, detail in enumerate(details, 1)}
         self.layout = Layout(
-            bands=(grid, *(_band(self.levels[i][0], kind) for i, kind in details)),
+            bands=(grid, *(band_shape(self.levels[i][0], kind) for i, kind in details)),
             parents=(None, *(position.get((i - 1, kind)) for i, kind in details)),
         )
 
@@ -94,7 +94,7 @@ class Wavelet(Basis):
         return f"{self.grid}, {self.wavelet!r}, levels={len(self.levels)}"
 
 
-def _band(grid: tuple[int, ...], kind: tuple[int, ...]) -> tuple[int, ...]:
+def band_shape(grid: tuple[int, ...], kind: tuple[int, ...]) -> tuple[int, ...]:
     """The shape of a band. `kind` has 0 for averages and 1 for details, along each axis."""
     return tuple((n + 1 - odd) // 2 for n, odd in zip(grid, kind))
 
