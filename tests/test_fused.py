@@ -123,8 +123,10 @@ def test_bases_are_the_same_when_compiled(basis, is_compiled, dtype):
 
 @pytest.mark.parametrize("posterior", ["cholesky", "cg"])
 @pytest.mark.parametrize("case", ["real", "complex and joint", "groups on a grid"])
-def test_the_other_posteriors_are_the_same_without_gradients(posterior, case):
-    A, _, y, _ = draw(batch=(5, 3 if "joint" in case else 1), is_complex="complex" in case)
+@pytest.mark.parametrize("shape", [(60, 100), (100, 60)])
+def test_the_other_posteriors_are_the_same_without_gradients(posterior, case, shape):
+    batch = 5, 3 if "joint" in case else 1
+    A, _, y, _ = draw(shape=shape, batch=batch, is_complex="complex" in case)
     structure = {"grid": (2, A.shape[1] // 2), "groups": 2} if "grid" in case else {}
     net = UnfoldedSBL.pretrained(A, 5, joint=True, posterior=posterior, **structure)
     with counting_kernels() as run:

@@ -144,6 +144,11 @@ def abs2(values: Tensor) -> Tensor:
     return (values * values.conj()).real if values.is_complex() else values * values
 
 
+def inner_products(few: Tensor, many: Tensor) -> Tensor:
+    """`few @ many.mH`, without the copy of `many` that torch would make."""
+    return (few.conj().resolve_conj() @ many.mT).conj().resolve_conj()
+
+
 def safe_norm(values: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """The 2-norm over `dim`, in any units without overflow, and 1 where all values are zero."""
     peak = values.detach().abs().amax(dim, keepdim=True)

@@ -11,22 +11,20 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import cholesky_ex, solve_triangular
 from torch.nn.functional import pad
 
 from unfolded_sbl.iteration.elementwise import row_energy
 from unfolded_sbl.iteration.problem import energy
 from unfolded_sbl.posteriors.system import System
-from unfolded_sbl.tensors import abs2, in_double, is_concrete, is_plain
+from unfolded_sbl.posteriors.triangles import divided, energies_off_diagonal, factor_of, inverse_of
+from unfolded_sbl.tensors import abs2, in_double, inner_products, is_concrete
 
 # The first layers of one sample take min(M, N)²·max(M, N) operations, and a few copies of A.
 MAX_WORK = 1e10
 MAX_ENTRIES = 5e7
 # σ² is kept above this share of Σg, so that C stays positive definite in spite of rounding.
 LOADING = 4e-15
-INVERTED_FROM = 3  # entries for each row: from there, a product with the inverse beats solving
-BLOCK = 48  # rows of a covariance that one product forms
-CACHED_ENTRIES = 2**18  # of the columns that each thread gathers at once
+CACHED_ENTRIES = 2**19  # of the columns that each thread gathers at once
 
 
 class Posterior(NamedTuple):
@@ -61,17 +59,12 @@ def posterior(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> Post
 
     A sample's dead entries have g = 0, and come after those that live.
     """
-    if not is_concrete(g) or len(g) == 0:
-        return _solve(system, entries, g, noise)
-    parts, order = [], []
-    for samples, n in chunks((g != 0).sum((1, 2)).clamp(min=1), system.r.shape[-1]):
-        live, variances = entries[samples, :, :n], g[samples, :, :n]
-        *fields, misfit, log_det = _solve(system.select(samples), live, variances, noise[samples])
-        padded = (pad(f, (0, g.shape[-1] - n), value=dead) for f, dead in zip(fields, (0, 0, 1)))
-        parts.append((*padded, misfit, log_det))
-        order.append(samples)
-    back = torch.cat(order).argsort()
-    return Posterior(*(torch.cat(field)[back] for field in zip(*parts)))
+    g, noise = loaded(system, g, noise)
+    deviation = (g + (g == 0)).sqrt() * (g != 0)
+    solve = _solve_in_chunks if is_concrete(g) and len(g) else _solve
+    mean, d, undetermined, misfit, log_det = solve(system, entries, deviation, noise)
+    fields = deviation * mean, d, undetermined, misfit + system.outside, log_det
+    return Posterior(*map(in_double, fields))
 
 
 def flat_posterior(system: System, g: Tensor, noise: Tensor) -> Posterior:
@@ -91,9 +84,9 @@ def outsiders(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> tupl
     """aᴴC⁻¹y `(B, L, N)` and aᴴC⁻¹a `(B, 1, N)` of every column, the dead ones too."""
     g, noise = loaded(system, g, noise)
     deviation = g.sqrt().mT
-    X, cross = system.columns(entries[:, 0]) * deviation, system.gram(entries[:, 0])
-    root = _inverse(_factor(X.mH, noise))
-    residual = system.r - system.r @ X.mH @ root.mH @ root @ X
+    X, cross = system.scaled_columns(entries[:, 0], deviation), system.gram(entries[:, 0])
+    root = inverse_of(factor_of(X.mH, noise))
+    residual = system.r - inner_products(inner_products(system.r, X), root) @ root @ X
     remainder = system.energies - column_energy((root * deviation.mT) @ cross)
     return in_double(system.correlate(residual) / noise), in_double(
         remainder.clamp_(min=LOADING) / noise
@@ -115,52 +108,40 @@ def loaded(system: System, g: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     return g.to(real), noise.maximum(least).to(real)
 
 
-def _solve(system: System, entries: Tensor, g: Tensor, noise: Tensor) -> Posterior:
-    # In units of the prior's deviation, where the prior is the identity.
-    g, noise = loaded(system, g, noise)
-    deviation = (g + (g == 0)).sqrt() * (g != 0)
-    X, r = system.columns(entries[:, 0]) * deviation.mT, system.r
+def _solve_in_chunks(
+    system: System, entries: Tensor, deviation: Tensor, noise: Tensor
+) -> Posterior:
+    parts, order, width = [], [], deviation.shape[-1]
+    for samples, n in chunks((deviation != 0).sum((1, 2)).clamp(min=1), system.r.shape[-1]):
+        live = entries[samples, :, :n], deviation[samples, :, :n]
+        *fields, misfit, log_det = _solve(system.select(samples), *live, noise[samples])
+        padded = (pad(f, (0, width - n), value=dead) for f, dead in zip(fields, (0, 0, 1)))
+        parts.append((*padded, misfit, log_det))
+        order.append(samples)
+    back = torch.cat(order).argsort()
+    return Posterior(*(torch.cat(field)[back] for field in zip(*parts)))
+
+
+def _solve(system: System, entries: Tensor, deviation: Tensor, noise: Tensor) -> Posterior:
+    """In units of the prior's `deviation`, and with only the misfit that Φ spans."""
+    X, r = system.scaled_columns(entries[:, 0], deviation.mT), system.r
     n, K = X.shape[-2:]
+    factor = factor_of(X if n > K else X.mH, noise)  # either system gives the same
+    pivots = abs2(factor.diagonal(0, 1, 2))[:, None]
     if n > K:
-        factor = _factor(X, noise)
-        if n > INVERTED_FROM * K:
-            whitener = _inverse(factor).mH
-            whitened, white = X @ whitener, r @ whitener
-        else:
-            whitened, white = (solve_triangular(factor, v.mH, upper=False).mH for v in (X, r))
-        mean, d = white @ whitened.mH, row_energy(whitened).mT
-        undetermined = 1 - d
-    else:  # fewer entries than rows: the smaller system gives the same
-        factor = _factor(X.mH, noise)
-        root = _inverse(factor)
-        mean, undetermined = r @ X.mH @ root.mH @ root, noise * row_energy(root.mT).mT
-        # A small d would be lost in 1 − undetermined. These terms are all as small as it is.
-        pivots = abs2(factor.diagonal(0, 1, 2))[..., None]
-        own = row_energy(X) - row_energy(factor.tril(-1))
-        small_d = (own / pivots - noise * row_energy(root.mT.triu(1))).mT
-        d = small_d.where(undetermined > 0.5, 1 - undetermined)
-    log_det = (abs2(factor.detach().diagonal(0, 1, 2)[:, None]) / noise).log().sum(-1, keepdim=True)
-    misfit = energy(r - mean @ X) + system.outside
-    return Posterior(*map(in_double, (deviation * mean, d, undetermined, misfit, log_det)))
-
-
-def _factor(X: Tensor, noise: Tensor) -> Tensor:
-    """The lower Cholesky factor of XᴴX + σ²I."""
-    K = X.shape[-1]
-    if K > BLOCK and is_plain(X):  # only the lower half is read, though gradients need both
-        C = X.new_empty(len(X), K, K)
-        for start in range(0, K, BLOCK):
-            stop = start + BLOCK
-            C[:, start:stop, :stop] = X[..., start:stop].mH @ X[..., :stop]
-        C.diagonal(0, 1, 2).add_(noise[:, 0])
+        whitened, white = (divided(rows, factor.mH, upper=True) for rows in (X, r.clone()))
+        mean, d = inner_products(white, whitened), row_energy(whitened).mT
+        undetermined, residual = 1 - d, divided(noise * white, factor, upper=False)
     else:
-        C = X.mH @ X + noise * torch.eye(K, dtype=X.dtype, device=X.device)
-    return cholesky_ex(C.mT, upper=True).L.mT  # in LAPACK's order, which saves two transposes
-
-
-def _inverse(factor: Tensor) -> Tensor:
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    return solve_triangular(factor, identity, upper=False)
+        root = inverse_of(factor)
+        mean = inner_products(inner_products(r, X), root) @ root
+        explained, shared = (each.mT for each in energies_off_diagonal(factor, root.mT))
+        undetermined, residual = noise * (1 / pivots + shared), r - mean @ X
+        # A small d would be lost in 1 − undetermined. These terms are all as small as it is.
+        small_d = (row_energy(X).mT - explained) / pivots - noise * shared
+        d = small_d.where(undetermined > 0.5, 1 - undetermined)
+    log_det = (pivots.detach() / noise).log().sum(-1, keepdim=True)
+    return Posterior(mean, d, undetermined, energy(residual), log_det)
 
 
 def chunks(counts: Tensor, length: int) -> Iterator[tuple[Tensor, int]]:

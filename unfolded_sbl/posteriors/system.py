@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_sbl.iteration.problem import Problem, energy
 from unfolded_sbl.operators.dense import DenseTransform
-from unfolded_sbl.tensors import abs2, dtype_of, in_double, is_concrete
+from unfolded_sbl.tensors import abs2, dtype_of, in_double, inner_products, is_concrete, is_plain
 
 GRAM_ENTRIES = 2**25  # the most of ΦᴴΦ that is kept; only the rows in use take memory
 WHOLE_VECTORS = 16  # rows; products are a fifth slower on a few rows less
@@ -73,10 +73,17 @@ class System(NamedTuple):
         """The columns of Φ at `entries (B, n)`, as rows: `(B, n, K)`."""
         return _rows_at(self.atoms.flatten(0, 1), self._places(entries))
 
+    def scaled_columns(self, entries: Tensor, factors: Tensor) -> Tensor:
+        """Those times real `factors (B, n, 1)`."""
+        columns = self.columns(entries)
+        if not (is_plain(columns) and is_plain(factors)):
+            return columns * factors
+        return columns.view(columns.real.dtype).mul_(factors).view(columns.dtype)
+
     def correlate(self, rows: Tensor) -> Tensor:
         """Φᴴ times each of `rows (B, n, K)`."""
         atoms = self.atoms[0] if len(self.atoms) == 1 else self.atoms[self.owners]
-        return (rows.conj().resolve_conj() @ atoms.mT).conj().resolve_conj()
+        return inner_products(rows, atoms)
 
     def gram(self, entries: Tensor) -> Tensor:
         """`correlate(columns(entries))`, without gradients."""

@@ -75,7 +75,7 @@ def non_negative(state: ExactState) -> ExactState:
     prior is exponential with the mean square g: a Gaussian would pull large entries towards small
     ones. In groups and on a grid that pull is wanted, or a smooth x would come out as spikes.
     """
-    X = state.system.columns(state.entries[:, 0]) * state.g.sqrt().mT
+    X = state.system.scaled_columns(state.entries[:, 0], state.g.sqrt().mT)
     deviation = (state.g + (state.g == 0)).sqrt()
     identity = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
     precision = X @ X.mT / loaded(state.system, state.g, state.noise)[1]
