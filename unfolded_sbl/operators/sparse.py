@@ -60,6 +60,13 @@ class Sparse(MatrixFree):
         norms = torch.from_numpy(peak * np.sqrt(A.sum(0)))
         return norms.masked_fill(norms == 0, peak)
 
+    def scaled_to_single(self, gains: Tensor) -> "Sparse":
+        """In single precision, with each column times a gain that brings it into that range."""
+        A, each = self.entries, gains.expand(self.shape[1]).numpy(force=True)
+        each = each.repeat(np.diff(A.indptr)) if A.format == "csc" else each[A.indices]
+        data = (A.data * each).astype("complex64" if self.dtype.is_complex else "float32")
+        return Sparse(type(A)((data, A.indices, A.indptr), A.shape)).to(self.device)
+
     def _adjoint_times(self, y: Tensor) -> Tensor:
         return _times(self.entries.T, y.conj()).conj().resolve_conj()
 

@@ -70,11 +70,16 @@ class Products(Transform):
         self.spectrum = (self.energies.mean() * N / M).expand(M)
 
     def in_single_precision(self) -> Self:
-        """Only an operator that is in double itself still multiplies in double."""
+        """An operator that is in double itself still multiplies in double, unless it is sparse."""
         single = copy.copy(self)
         for name in ("energies", "spectrum", "twin_x", "twin_noise"):
             values = getattr(self, name)
             setattr(single, name, values.to(dtype_of(torch.float32, values.is_complex())))
+        # Its products wait for memory. Turning a loud direction down would cancel their digits.
+        is_double = precision_of(self.operator.dtype) == torch.float64
+        if isinstance(self.operator, Sparse) and is_double and self._loud is None:
+            single.operator = self.operator.scaled_to_single(self._gain)
+            single._gain = single.energies.new_ones(1)
         return single
 
     def turned(self, turn: Tensor) -> Self:
