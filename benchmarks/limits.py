@@ -128,7 +128,7 @@ def by_cg(A: object, y: np.ndarray) -> usbl.Result:
 
 
 def conjugate_gradients(rng: Rng) -> Iterator[str]:
-    """operators.md: a dense x on a tall matrix, spikes under a blur or in a basis, enlarging."""
+    """operators.md: a dense x on a tall matrix, spikes under a blur or in a basis, and more."""
 
     def doubted(result: usbl.Result) -> str:
         return f"{np.mean(result.status == usbl.Status.MAX_ITER):.0%} MAX_ITER"
@@ -168,6 +168,23 @@ def conjugate_gradients(rng: Rng) -> Iterator[str]:
         ours = basis(usbl.recover(usbl.operators.as_operator(shrink) @ basis, y).x).numpy()
         scores = db(nmse(np.stack([ours, 4 * shrink.T @ y]), image[None]))
         yield f"{name} from half its size: {scores[0]:.1f} dB; repeating pixels {scores[1]:.1f} dB"
+    yield from loud_rows(rng)
+
+
+def loud_rows(rng: Rng) -> Iterator[str]:
+    M, N = 2500, 10_000
+    entries = rng.normal(size=8 * N), rng.integers(M, size=8 * N), 8 * np.arange(N + 1)
+    even, x = scipy.sparse.csc_array(entries, (M, N)), sparse(rng, N, 200)[:20]
+    for span in (10, 100, 10_000):
+        A = scipy.sparse.diags_array(span ** rng.random(M)) @ even
+        y = x @ A.T
+        y += 1e-3 * y.std() * rng.normal(size=y.shape)
+        layers = usbl.UnfoldedSBL.pretrained(A, posterior="cg").infer(y)
+        result = usbl.recover(A, y)
+        yield (
+            f"rows' gains span {span}, 60 dB: 16 layers {score(layers.x, x)}; recover "
+            f"{score(result.x, x)}, error over variance up to {overconfidence(result, x).max():.0f}"
+        )
 
 
 def close_sources(rng: Rng) -> Iterator[str]:

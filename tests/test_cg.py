@@ -12,7 +12,7 @@ from tests.problems import EVERYTHING, nmse_db, perturbed, relative_error
 from tests.problems import solve_by_cg as solve
 from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.gate.structure import Structure
-from unfolded_sbl.operators import Convolution, Function, PartialFourier, Wavelet
+from unfolded_sbl.operators import Convolution, Function, PartialFourier, Sparse, Wavelet
 from unfolded_sbl.operators.function import from_linear_operator
 from unfolded_sbl.posteriors import cg, products
 from unfolded_sbl.priors import local
@@ -113,6 +113,20 @@ def test_without_noise_it_ends_and_is_exact(dtype):
     result = solve(A.astype(dtype), y.astype(dtype))
     assert (result.status, result.x.dtype) == (usbl.Status.CONVERGED, dtype)
     assert nmse_db(result.x, x) < -80
+
+
+@pytest.mark.parametrize("form", ["csc", "csr", "complex"])
+def test_single_precision_products_lose_nothing_in_any_units(form):
+    A, x, y = sparse_problem(500)
+    turn = np.exp(1j) if form == "complex" else 1
+    if form == "csr":  # a tall matrix is kept by rows
+        A = scipy.sparse.vstack([sparse_problem(500, seed=seed)[0] for seed in range(5)])
+        y = A @ x + 1e-3 * np.random.default_rng(0).normal(size=A.shape[0])
+    units = 10 ** np.random.default_rng(0).uniform(-50, 50, len(x))
+    A = turn * A @ scipy.sparse.diags_array(units)
+    kept, written = (solve(each, turn * y).x * units for each in (Sparse(A), A.toarray()))
+    assert relative_error(kept, written) < 1e-4
+    assert nmse_db(kept, x) < -35
 
 
 def test_a_known_noise_is_reported_and_progress_shown(capsys):

@@ -2,6 +2,7 @@
 
 from weakref import WeakKeyDictionary
 
+import scipy  # which loads its parts on first use
 import torch
 from torch import Tensor
 
@@ -9,6 +10,7 @@ from unfolded_sbl.operators.base import Operator, Transform
 from unfolded_sbl.operators.dense import Dense
 from unfolded_sbl.operators.matrix_free import MatrixFree
 from unfolded_sbl.operators.product import Product
+from unfolded_sbl.operators.sparse import Sparse
 from unfolded_sbl.tensors import precision_of
 
 _REAL_FORMS: WeakKeyDictionary[Operator, Operator] = WeakKeyDictionary()
@@ -16,6 +18,9 @@ _REAL_FORMS: WeakKeyDictionary[Operator, Operator] = WeakKeyDictionary()
 
 def real_form(operator: Operator) -> Operator:
     """For a real x: the real parts of `Ax`, then its imaginary parts."""
+    if isinstance(operator, Sparse):  # which then still knows its columns' norms
+        parts = [operator.entries.real, operator.entries.imag]
+        return Sparse(scipy.sparse.vstack(parts)).to(operator.device, precision_of(operator.dtype))
     if not isinstance(operator, Dense):
         return _RealForm(operator)
     stacked = _REAL_FORMS.get(operator)

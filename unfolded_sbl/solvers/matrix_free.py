@@ -20,6 +20,7 @@ from unfolded_sbl.posteriors.cg import MOST_STEPS, descend
 from unfolded_sbl.posteriors.products import Products
 from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
 from unfolded_sbl.result import Result, Stage, Status
+from unfolded_sbl.solvers.loud_rows import with_level_rows
 from unfolded_sbl.solvers.precision import QUIET
 from unfolded_sbl.tensors import dtype_of, safe_norm
 
@@ -50,7 +51,8 @@ def solve(tile: Batch, progress: bool) -> Result:
     """In the user's units. `MAX_ITER` marks an answer that is still moving, or has a rival."""
     shown = {"disable": False} if progress else {"disable": None, "delay": PATIENCE}
     with Bar(desc="conjugate gradients", unit=" layers", leave=False, **shown) as bar:
-        return Result.of(**assemble(len(tile.y), _answers(tile, bar)))
+        fields = with_level_rows(tile, lambda part: assemble(len(part.y), _answers(part, bar)))
+    return Result.of(**fields)
 
 
 def _answers(tile: Batch, bar: Bar) -> Iterator[tuple[Tensor, Fields]]:
