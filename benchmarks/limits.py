@@ -18,6 +18,7 @@ from field import directions
 from field.signals import network
 from real_matrices import cases, db, measure, nmse, oracle, spectra
 from scipy.linalg import circulant
+from scipy.signal import lfilter
 
 import unfolded_sbl as usbl
 from unfolded_sbl.gate.batch import Batch
@@ -168,10 +169,11 @@ def conjugate_gradients(rng: Rng) -> Iterator[str]:
         ours = basis(usbl.recover(usbl.operators.as_operator(shrink) @ basis, y).x).numpy()
         scores = db(nmse(np.stack([ours, 4 * shrink.T @ y]), image[None]))
         yield f"{name} from half its size: {scores[0]:.1f} dB; repeating pixels {scores[1]:.1f} dB"
-    yield from loud_rows(rng)
+    yield from uneven_rows(rng)
 
 
-def loud_rows(rng: Rng) -> Iterator[str]:
+def uneven_rows(rng: Rng) -> Iterator[str]:
+    """Of a large sparse matrix: with gains of their own, or each much like the one before."""
     M, N = 2500, 10_000
     entries = rng.normal(size=8 * N), rng.integers(M, size=8 * N), 8 * np.arange(N + 1)
     even, x = scipy.sparse.csc_array(entries, (M, N)), sparse(rng, N, 200)[:20]
@@ -184,6 +186,14 @@ def loud_rows(rng: Rng) -> Iterator[str]:
         yield (
             f"rows' gains span {span}, 60 dB: 16 layers {score(layers.x, x)}; recover "
             f"{score(result.x, x)}, error over variance up to {overconfidence(result, x).max():.0f}"
+        )
+    for likeness in (0.95, 0.99):
+        A = lfilter([1], [1, -likeness], even.toarray(), axis=0)
+        case = measure(rng, A, x, 60)
+        result = by_cg(A, case.y)
+        yield (
+            f"rows alike by {likeness}, 60 dB: {np.mean(nmse(result.x, x) > 0.1):.0%} fail; error "
+            f"over variance up to {overconfidence(result, x).max():.0f}"
         )
 
 

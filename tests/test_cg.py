@@ -129,6 +129,16 @@ def test_single_precision_products_lose_nothing_in_any_units(form):
     assert nmse_db(kept, x) < -35
 
 
+def test_the_entry_of_an_empty_column_is_as_unsure_as_the_prior():
+    A, x, y = sparse_problem(batch=(2,))
+    result = solve(Sparse(scipy.sparse.hstack([A, 0 * A[:, :5]])), y)
+    assert not result.x[:, -5:].any()
+    assert np.all(abs(np.log10(result.variance[:, -5:] / np.mean(x**2))) < 1)
+    assert np.all(abs(result.probability[:, -5:] - np.mean(x != 0)) < 0.015)
+    known = solve(Sparse(scipy.sparse.eye_array(x.shape[1])), x)
+    assert known.variance.max() < 1e-6
+
+
 def test_a_known_noise_is_reported_and_progress_shown(capsys):
     A, _, y = sparse_problem(400)
     assert solve(A, y, noise_variance=1e-3).noise_variance == pytest.approx(1e-3)
@@ -284,7 +294,7 @@ def test_a_basis_hidden_in_a_function_keeps_its_column_norms():
 
 def test_unordered_columns_of_a_function_may_have_any_units():
     A, x, y = sparse_problem()
-    units = 10 ** np.random.default_rng(0).uniform(-2, 2, len(x))
+    units = 10 ** np.random.default_rng(0).uniform(-3, 3, len(x))
     result = solve(from_linear_operator(scipy.sparse.linalg.aslinearoperator(A * units)), y)
     assert nmse_db(result.x * units, x) < -35
 

@@ -111,9 +111,9 @@ class Products(Transform):
     def _probe(self, dtype: torch.dtype) -> None:
         """Divide by the columns' RMS norm, and estimate their energies as E|Aᴴw|²."""
 
-        def sampled(count: int) -> Tensor:
+        def sampled(count: int, least: float = FAINTEST) -> Tensor:
             pairs = (probes(2, self.shape[0], dtype, device, 3 + i) for i in range(count // 2))
-            return sum((abs2(self.adjoint(w)).sum(0) / count for w in pairs), FAINTEST * one)
+            return sum((abs2(self.adjoint(w)).sum(0) / count for w in pairs), least * one)
 
         device, has_order = self.operator.device, self.layout is not None
         # Its entries may well be in an order. If not, the layers notice.
@@ -128,9 +128,10 @@ class Products(Transform):
         # By chance alone, half of the logarithms are within 0.95/√draws.
         scatter = (raw / local).log().abs().median() * (count * self.degrees) ** 0.5
         if is_concrete(scatter) and scatter > 1.25:
-            count, raw = MOST_PROBES, sampled(MOST_PROBES)
+            count, raw = MOST_PROBES, (seen := sampled(MOST_PROBES, 0)) + FAINTEST
             if not (has_order or _runs_smoothly(raw.log())):
-                self._gain = self._gain * raw.where(raw > 2 * FAINTEST, 1).rsqrt()
+                rounding = min(FAINTEST, torch.finfo(dtype).eps)
+                self._gain = self._gain * seen.where(seen > rounding, 1).rsqrt()
                 self.energies = one[:1]
                 return
             local = self.pooled_ratio(raw, one, count)

@@ -131,7 +131,7 @@ def _report(problem: Problem, state: LocalState) -> Fields:
     if len(rows := _may_hide_in_noise(problem, state)):
         checked, doubtful[rows] = _against_least_squares(keep(problem, rows), keep(state, rows))
         state = LocalState(*(old.index_put((rows,), new) for old, new in zip(state, checked)))
-    result = _network(state.x.device).report(problem, state)
+    result = _covering_unseen(problem, state, _network(state.x.device).report(problem, state))
     status = status_of(state.change, SETTLED).masked_fill(
         doubtful | _has_a_rival(problem, state), Status.MAX_ITER
     )
@@ -139,6 +139,19 @@ def _report(problem: Problem, state: LocalState) -> Fields:
     stage = torch.full_like(status, Stage.EXACT_SBL)
     result = result._replace(iterations=state.depth.long(), status=status, stage=stage)
     return problem.in_units(result).everything()
+
+
+def _covering_unseen(problem: Problem, state: LocalState, result: Result) -> Result:
+    """The entry of an empty column is as unknown as any entry was before the measurement."""
+    unseen = power(state.q[:, :-1]) == 0
+    if not unseen.any():
+        return result
+    unseen &= problem.transform.adjoint(state.residual[:, -1:]) == 0  # the twin's is never zero
+    variance = result.variance.maximum(power(result.x).mean(-1, keepdim=True))
+    return result._replace(
+        variance=variance.where(unseen, result.variance),
+        probability=result.probability.mean(-1, keepdim=True).where(unseen, result.probability),
+    )
 
 
 def _may_hide_in_noise(problem: Problem, state: LocalState) -> Tensor:
