@@ -18,21 +18,26 @@ _REAL_FORMS: WeakKeyDictionary[Operator, Operator] = WeakKeyDictionary()
 
 def real_form(operator: Operator) -> Operator:
     """For a real x: the real parts of `Ax`, then its imaginary parts."""
-    if isinstance(operator, Sparse):  # which then still knows its columns' norms
-        parts = [operator.entries.real, operator.entries.imag]
-        return Sparse(scipy.sparse.vstack(parts)).to(operator.device, precision_of(operator.dtype))
-    if not isinstance(operator, Dense):
+    if not isinstance(operator, Dense | Sparse):
         return _RealForm(operator)
     stacked = _REAL_FORMS.get(operator)
     if stacked is None or (stacked.device, stacked.dtype) != (
         operator.device,
         precision_of(operator.dtype),
     ):
-        A = operator.matrix() + 0j
-        stacked = Dense(torch.cat([A.real, A.imag], -2))
-        if not operator.followed:  # so that it is factorised once
+        stacked = _stacked(operator)
+        if not operator.followed:  # so that it is copied and factorised once
             _REAL_FORMS[operator] = stacked
     return stacked
+
+
+def _stacked(operator: Dense | Sparse) -> Operator:
+    """A matrix of the same kind, which then still knows its columns' norms."""
+    if isinstance(operator, Sparse):
+        parts = [operator.entries.real, operator.entries.imag]
+        return Sparse(scipy.sparse.vstack(parts)).to(operator.device, precision_of(operator.dtype))
+    A = operator.matrix() + 0j
+    return Dense(torch.cat([A.real, A.imag], -2))
 
 
 class _RealForm(MatrixFree):

@@ -128,7 +128,8 @@ class Products(Transform):
         # By chance alone, half of the logarithms are within 0.95/√draws.
         scatter = (raw / local).log().abs().median() * (count * self.degrees) ** 0.5
         if is_concrete(scatter) and scatter > 1.25:
-            count, raw = MOST_PROBES, (seen := sampled(MOST_PROBES, 0)) + FAINTEST
+            seen = sampled(MOST_PROBES, least=0)
+            count, raw = MOST_PROBES, seen + FAINTEST
             if not (has_order or _runs_smoothly(raw.log())):
                 rounding = min(FAINTEST, torch.finfo(dtype).eps)
                 self._gain = self._gain * seen.where(seen > rounding, 1).rsqrt()

@@ -14,19 +14,18 @@ BLOCK = 48  # rows of a covariance that one product forms
 
 
 def factor_of(X: Tensor, noise: Tensor) -> Tensor:
-    """The lower Cholesky factor of XᴴX + σ²I."""
-    (B, _, K), in_place = X.shape, is_plain(X) and is_plain(noise)
-    if in_place and K > BLOCK:  # only the lower half is read, though gradients need both
+    """The lower Cholesky factor of XᴴX + σ²I. Transposes suit LAPACK's order, and save copies."""
+    B, _, K = X.shape
+    if not (is_plain(X) and is_plain(noise)):
+        C = X.mH @ X + noise * torch.eye(K, dtype=X.dtype, device=X.device)
+        return cholesky_ex(C.mT, upper=True).L.mT
+    if K > BLOCK:  # only the lower half is read, though gradients need both
         C = X.new_empty(B, K, K)
         for start in range(0, K, BLOCK):
             stop = start + BLOCK
             C[:, start:stop, :stop] = X[..., start:stop].mH @ X[..., :stop]
     else:
         C = X.mH @ X
-    # The transpose is in LAPACK's order, which saves two copies.
-    if not in_place:
-        identity = torch.eye(K, dtype=X.dtype, device=X.device)
-        return cholesky_ex((C + noise * identity).mT, upper=True).L.mT
     C.diagonal(0, 1, 2).add_(noise[:, 0])
     return cholesky_ex(C.mT, upper=True, out=(C.mT, C.new_empty(B, dtype=torch.int32))).L.mT
 
