@@ -33,7 +33,6 @@ def sparse_problem(N=2000, batch=(), seed=0, snr=40):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_enough_steps_give_the_exact_posterior(dtype, monkeypatch):
-    monkeypatch.setattr(cg, "MOST_STEPS", 150)
     monkeypatch.setattr(cg, "TOLERANCE", 0)
     torch.manual_seed(0)
     A, y = torch.randn(300, 600, dtype=dtype), torch.randn(300, dtype=dtype)
@@ -41,7 +40,7 @@ def test_enough_steps_give_the_exact_posterior(dtype, monkeypatch):
     g, noise = torch.randn(1, 1, 600, dtype=torch.float64).mul(2).exp(), torch.tensor([[[0.1]]])
     guess = local.start(problem).guess
     for _ in range(4):
-        q, tau_q, d, *_ = cg.posterior(problem, g, noise.double(), guess)
+        q, tau_q, d, *_ = cg.posterior(problem, g, noise.double(), guess, most_steps=150)
         guess = cg.Guess(q, tau_q, d)
 
     A, g = A / A.norm(dim=0), g.flatten()
@@ -223,6 +222,28 @@ def test_it_is_near_the_cholesky_layers_on_compressible_signals(family):
         usbl.UnfoldedSBL.pretrained(A, posterior=name).infer(y).x for name in ("cg", "cholesky")
     )
     assert nmse_db(ours, x) < nmse_db(exact, x) + 1
+
+
+@pytest.mark.parametrize("spectrum", ["a tenth loud", "rows alike", "κ = 10,000"])
+def test_a_lull_on_an_uneven_spectrum_does_not_end_the_steps(spectrum):
+    rng, k = np.random.default_rng(0), np.arange(400)
+    values = {
+        "a tenth loud": np.where(k < 40, 30, 1),
+        "rows alike": 1 / abs(1 - 0.99 * np.exp(1j * np.pi * k / 400)),
+        "κ = 10,000": 1e4 ** (-k / 400),
+    }[spectrum]
+    U, V = (np.linalg.qr(rng.normal(size=(n, 400))).Q for n in (400, 1000))
+    A, x = U * values @ V.T, rng.normal(size=1000) * (rng.permutation(1000) < 50)
+    y = A @ x + 1e-3 * np.std(A @ x) * rng.normal(size=400)
+    assert nmse_db(solve(A, y).x, x) < -45
+
+
+def test_a_run_that_cannot_keep_up_ends_early_and_says_so(monkeypatch):
+    monkeypatch.setattr(matrix_free, "MOST_STEPS", 1)
+    A, _, y = sparse_problem(400)
+    result = solve(A, y)
+    assert result.status == usbl.Status.MAX_ITER
+    assert result.iterations == matrix_free.MOST_FULL_LAYERS
 
 
 def test_columns_of_unknown_and_unequal_norms_are_measured():

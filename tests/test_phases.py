@@ -32,14 +32,13 @@ def as_sample(values):
 
 
 def test_enough_steps_give_the_exact_posterior(monkeypatch):
-    monkeypatch.setattr(cg, "MOST_STEPS", 150)
     monkeypatch.setattr(cg, "TOLERANCE", 0)
     A, y = (np.random.default_rng(1).normal(size=(*n, 2)) @ [1, 1j] for n in ((200, 400), (200,)))
     problem, (g, circularity) = products.pose(Batch.of(A, y)), random_prior(400)
     guess, noise = local.start(problem).guess, as_sample(np.array(0.1))
     for _ in range(4):
         q, tau_q, d, *_ = noncircular.posterior(
-            problem, as_sample(g), noise, guess, as_sample(circularity)
+            problem, as_sample(g), noise, guess, as_sample(circularity), most_steps=150
         )
         guess = cg.Guess(q, tau_q, d)
     x, slope = phases.shrunk(q[:, :1], d, as_sample(circularity))

@@ -18,7 +18,7 @@ from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.iteration.epsilon import EpsilonRule, first_epsilon, require_rule
 from unfolded_sbl.iteration.problem import MEMORY, Problem, State
 from unfolded_sbl.operators import Operator
-from unfolded_sbl.posteriors import cholesky, noncircular, products, utamp
+from unfolded_sbl.posteriors import cg, cholesky, noncircular, products, utamp
 from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors import local, mackay, paper
 from unfolded_sbl.priors.mackay import NEGLIGIBLE, ExactState
@@ -208,9 +208,11 @@ class CGLayer(Layer):
             return checkpoint(self.step, state, problem, use_reentrant=False)
         return self.step(state, problem)
 
-    def step(self, state: local.LocalState, problem: Problem) -> local.LocalState:
+    def step(
+        self, state: local.LocalState, problem: Problem, most_steps: int = cg.MOST_STEPS
+    ) -> local.LocalState:
         measured = noncircular.posterior(
-            problem, state.g, state.noise, state.guess, state.circularity
+            problem, state.g, state.noise, state.guess, state.circularity, most_steps
         )
         seen = local.observe(problem, measured)
         choice = local.plain_choice(state)

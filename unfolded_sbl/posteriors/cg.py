@@ -22,7 +22,11 @@ TOLERANCE = 0.01
 # With fewer entries in use than this, for each row, most of the objective is noise that x cannot
 # touch. The share then shrinks in proportion.
 FEW_ENTRIES = 0.1
-MOST_STEPS = 24  # in a layer. The next one goes on from there.
+# In a layer; the next one goes on from there. Through hundreds of steps, gradients would overflow.
+MOST_STEPS = 24
+# A's loud directions cut a step short, and leave the faint ones for later. Below this length, where
+# an exact preconditioner gives 1, a small gain is a lull and not the end.
+SHORT = 0.07
 # With more rows than this for each column, the error lies in A's faint directions rather than its
 # null space. The gains zigzag there, so it takes two small ones in a row to stop.
 WIDE = 2 / 3
@@ -41,6 +45,7 @@ class PseudoMeasurement(NamedTuple):
     stiffness: Tensor  # (B, 1, 1): how many times τq exceeds the part of it that is due to σ²
     residual: Tensor  # (B, L + 1, M): y − Ax
     steps: Tensor  # (B, 1, 1), of conjugate gradients
+    cut_short: Tensor  # (B, 1, 1): whether those were all that they may take
 
 
 class Guess(NamedTuple):
@@ -51,7 +56,9 @@ class Guess(NamedTuple):
     d: Tensor
 
 
-def posterior(problem: Problem, g: Tensor, noise: Tensor, guess: Guess) -> PseudoMeasurement:
+def posterior(
+    problem: Problem, g: Tensor, noise: Tensor, guess: Guess, most_steps: int = MOST_STEPS
+) -> PseudoMeasurement:
     """Under the prior variances `g` and the noise variance `noise`."""
     A, L, tiny = problem.transform, problem.r.shape[1], torch.finfo(g.dtype).tiny
     assert isinstance(A, Products)
@@ -61,7 +68,7 @@ def posterior(problem: Problem, g: Tensor, noise: Tensor, guess: Guess) -> Pseud
     ridge, diagonal = _system(g, noise, guess.tau_q, A.energies)
     in_use = row_energy(guess.d.detach()) / A.shape[0]
     tolerance = TOLERANCE * (in_use / FEW_ENTRIES).clamp(max=1)
-    x, residual, steps = descend(A, ridge, diagonal, x, residual, tolerance, MOST_STEPS)
+    x, residual, steps = descend(A, ridge, diagonal, x, residual, tolerance, most_steps)
 
     terms = _twins_terms(x[:, L:], truth[:, L:], g, guess.tau_q, A.energies, problem.floor)
     measured = _precision(g, A.pooled_ratio(*terms), A.energies, tiny)
@@ -73,7 +80,8 @@ def posterior(problem: Problem, g: Tensor, noise: Tensor, guess: Guess) -> Pseud
     # It is taken where most of the error lies, which may be in a few entries.
     stiffness = stiffness * (weighted / weight).exp() / typical
     (q,), misfit = _unshrunk(x, d, truth), misfit / misfits[:, L:]
-    return PseudoMeasurement(q, tau_q, d, misfit, typical, stiffness, residual, steps)
+    effort = steps, steps == most_steps
+    return PseudoMeasurement(q, tau_q, d, misfit, typical, stiffness, residual, *effort)
 
 
 @elementwise
@@ -143,7 +151,8 @@ def descend(
         # Rounding could take the objective to zero, as could a y of zero, and nothing would stop.
         least = row_energy(residual.detach()).maximum(1e-3 * objective[:, -1:])
         objective = (objective - gain).maximum(least)
-        is_worth_it = gain / objective * gain > tolerance * (last_gain - gain).maximum(gain / 30)
+        fall = (last_gain - gain).maximum(gain / 30).minimum(gain * (length.detach() / SHORT) ** 2)
+        is_worth_it = gain / objective * gain > tolerance * fall
         if A.shape[0] > WIDE * A.shape[1]:
             is_worth_it, was_worth_it = is_worth_it | was_worth_it, is_worth_it & (steps > 0)
         steps, going, last_gain = steps + going, going & is_worth_it.any(1, keepdim=True), gain

@@ -18,11 +18,16 @@ OFF_ZERO = 1e-6  # where an angle has no gradient
 
 
 def posterior(
-    problem: Problem, g: Tensor, noise: Tensor, guess: cg.Guess, circularity: Tensor
+    problem: Problem,
+    g: Tensor,
+    noise: Tensor,
+    guess: cg.Guess,
+    circularity: Tensor,
+    most_steps: int,
 ) -> cg.PseudoMeasurement:
     """`cg.posterior`, which it is for a real `circularity`: that stands for no knowledge."""
     if not circularity.is_complex():
-        return cg.posterior(problem, g, noise, guess)
+        return cg.posterior(problem, g, noise, guess, most_steps)
     assert isinstance(problem.transform, Products)
     angle, size = (circularity + OFF_ZERO).angle() / 2, circularity.abs()
     turn = torch.complex(angle.cos(), angle.sin())
@@ -36,6 +41,7 @@ def posterior(
             _twice(guess.tau_q / 2),
             d * (1 + excess) / (1 + d * excess),
         ),
+        most_steps,
     )
     tau_q = 2 * measured.tau_q[..., ::2]
     return measured._replace(

@@ -13,7 +13,7 @@ from torch.nn.functional import pad, softplus
 from unfolded_sbl.iteration.elementwise import averaged, bounded, elementwise
 from unfolded_sbl.iteration.problem import MEMORY, Problem, energy, power
 from unfolded_sbl.operators import Layout
-from unfolded_sbl.posteriors.cg import HUGE, MOST_STEPS, Guess, PseudoMeasurement
+from unfolded_sbl.posteriors.cg import HUGE, Guess, PseudoMeasurement
 from unfolded_sbl.posteriors.products import Products
 from unfolded_sbl.priors import phases
 
@@ -176,11 +176,11 @@ def plain_choice(state: LocalState) -> Choice:
 def update(
     state: LocalState, problem: Problem, seen: Evidence, choice: Choice, damping: Tensor | None
 ) -> LocalState:
-    q, tau_q, d, misfit, typical, stiffness, residual, steps = seen.measured
+    q, tau_q, d, misfit, typical, stiffness, residual, steps, cut_short = seen.measured
     held_up = softplus(stiffness.log() - WELL_CONDITIONED) / 2
     barrier = 3 * (stiffness.log() - STIFFEST)  # steep, so as not to slow the way there
     noise_step = bounded((misfit.log() + held_up + choice.noise).maximum(barrier), NOISE_STEP)
-    noise_step = noise_step.where(steps < MOST_STEPS, noise_step.clamp(min=-UNFINISHED_STEP))
+    noise_step = noise_step.clamp(min=-UNFINISHED_STEP).where(cut_short, noise_step)
     turned = noise_step * state.noise_step < 0
     if problem.known_noise is not None:  # σ² rests on it, and cannot turn however x swings
         turned |= (state.noise <= problem.known_noise) & (state.depth >= BOLD_LAYERS)

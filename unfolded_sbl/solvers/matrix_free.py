@@ -16,7 +16,7 @@ from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.layer import CGLayer
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.operators.dense import matrix_count
-from unfolded_sbl.posteriors.cg import MOST_STEPS, descend
+from unfolded_sbl.posteriors.cg import descend
 from unfolded_sbl.posteriors.products import Products
 from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
 from unfolded_sbl.result import Result, Stage, Status
@@ -25,6 +25,8 @@ from unfolded_sbl.solvers.precision import QUIET
 from unfolded_sbl.tensors import dtype_of, safe_norm
 
 MOST_LAYERS = 100
+MOST_STEPS = 300  # in a layer. With no gradient to keep, they can follow κ into the thousands.
+MOST_FULL_LAYERS = 20  # a run that still needs all of them by then will not settle
 # A layer that moves x by this share of its expected squared error changes that by about 0.05 dB.
 SETTLED = 5e-3
 # The error, relative to ‖x‖², below which there is nothing to gain even without noise.
@@ -80,12 +82,13 @@ def _run(tile: Batch, bar: Bar) -> tuple[Problem, LocalState]:
     def settle(state: LocalState, problem: Problem, least_noise: float) -> LocalState:
         def is_done(count: int, before: LocalState, state: LocalState) -> Tensor:
             going = (state.change > SETTLED) & state.change.isfinite()
-            return ~going | (state.noise < least_noise) | (state.depth >= MOST_LAYERS)
+            most = torch.where(state.steps < MOST_STEPS, MOST_LAYERS, MOST_FULL_LAYERS)
+            return ~going | (state.noise < least_noise) | (state.depth >= most)
 
         return iterate_until(is_done, step, state, problem, MOST_LAYERS)[0]
 
     def step(before: LocalState, problem: Problem) -> LocalState:
-        state = layer.step(before, problem)
+        state = layer.step(before, problem, MOST_STEPS)
         bar.update()
         return state._replace(change=_change(before, state))
 
