@@ -1,8 +1,11 @@
 """Progress bars that leave `multiprocessing` alone."""
 
 import threading
+from typing import Any
 
 from tqdm import tqdm
+
+PATIENCE = 10  # seconds
 
 
 class Bar(tqdm):
@@ -10,3 +13,9 @@ class Bar(tqdm):
 
 
 Bar.set_lock(threading.RLock())
+
+
+def patient_bar(asked: bool, **options: Any) -> Bar:
+    """For part of a call. A terminal shows it unasked, once that takes long."""
+    shown = {"disable": False} if asked else {"disable": None, "delay": PATIENCE}
+    return Bar(leave=False, **shown, **options)

@@ -218,7 +218,7 @@ def _column_norms(operator: Operator) -> Tensor | None:
     if isinstance(operator, Sparse):
         return operator.column_norms()
     if isinstance(operator, PartialFourier | Convolution):
-        return operator.transform(torch.float32, normalize=True).column_norms
+        return operator.transform(precision_of(operator.dtype), normalize=True).column_norms
     return None
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_sbl.fast import fused_formulas
 from unfolded_sbl.gate.batch import Batch, Fields, assemble
-from unfolded_sbl.gate.progress import Bar
+from unfolded_sbl.gate.progress import Bar, patient_bar
 from unfolded_sbl.iteration.loop import iterate_until, keep, status_of
 from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.layer import CGLayer
@@ -32,7 +32,6 @@ SETTLED = 5e-3
 # The error, relative to ‖x‖², below which there is nothing to gain even without noise.
 EXACT = 1e-9
 PARALLEL = 0.9  # the cosine of columns that a few conjugate-gradient steps hardly tell apart
-PATIENCE = 10  # seconds after which a terminal shows progress unasked
 # A real x is worth trying if the imaginary part of Aᴴy has under this share of its energy.
 NEARLY_REAL = 0.1
 # It is refuted by this many times the evidence that chance gives. At twice, an imaginary part is as
@@ -51,8 +50,7 @@ GLANCE, THOROUGH = (1e-4, 50), (1e-8, 2000)
 @fused_formulas()
 def solve(tile: Batch, progress: bool) -> Result:
     """In the user's units. `MAX_ITER` marks an answer that is still moving, or has a rival."""
-    shown = {"disable": False} if progress else {"disable": None, "delay": PATIENCE}
-    with Bar(desc="conjugate gradients", unit=" layers", leave=False, **shown) as bar:
+    with patient_bar(progress, desc="conjugate gradients", unit=" layers") as bar:
         fields = with_level_rows(tile, lambda part: assemble(len(part.y), _answers(part, bar)))
     return Result.of(**fields)
 

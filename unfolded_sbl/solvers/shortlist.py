@@ -39,7 +39,7 @@ def sharpened(tile: Batch, result: Result) -> Result:
         sizes, order = power(x * (1 / safe_norm(x, (1, 2))))[0, 0].sort(descending=True)
         count = MARGIN * int((sizes.double().cumsum(0) < (1 - LEFT_OUT) * sizes.sum()).sum() + 8)
         affordable = count <= min(MOST_LISTED, M // 2, N // 2) and is_small((M, count))
-        if not affordable or not _is_coupled(tile, order[:1]):
+        if not affordable or not is_coupled(overlaps(tile, order[:1]), order[:1]):
             continue
         listed, part = order[:count], tile.select(row)
         again = exact.shortlisted(
@@ -55,8 +55,13 @@ def sharpened(tile: Batch, result: Result) -> Result:
     return result
 
 
-def _is_coupled(tile: Batch, column: Tensor) -> bool:
-    overlap = tile.operator.adjoint(tile.operator(_spikes(tile, column)))[0].abs()
+def overlaps(tile: Batch, column: Tensor) -> Tensor:
+    """Of every column with that one, up to a factor."""
+    image = tile.operator(_spikes(tile, column))[0]
+    return tile.operator.adjoint(image * (1 / safe_norm(image, 0))).abs()
+
+
+def is_coupled(overlap: Tensor, column: Tensor) -> bool:
     return bool(overlap.index_fill(0, column, 0).max() > HIGHEST_SIDE_LOBE * overlap[column])
 
 
