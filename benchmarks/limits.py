@@ -7,22 +7,24 @@ OMP_NUM_THREADS=1 python benchmarks/limits.py search   # or some, by name
 import argparse
 import warnings
 from collections.abc import Iterator
-from functools import partial
+from functools import partial, reduce
 from itertools import product
+from operator import matmul
 
 import numpy as np
 import pywt
 import scipy.sparse
 import torch
 from field import directions
+from field.common import timed
 from field.signals import network
 from real_matrices import cases, db, measure, nmse, oracle, spectra
 from scipy.linalg import circulant
-from scipy.signal import lfilter
 
 import unfolded_sbl as usbl
 from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.gate.structure import Structure
+from unfolded_sbl.operators import DCT, Function, Operator, as_operator
 from unfolded_sbl.solvers import matrix_free
 from unfolded_sbl.synthetic import make_matrix
 
@@ -173,7 +175,7 @@ def conjugate_gradients(rng: Rng) -> Iterator[str]:
 
 
 def uneven_rows(rng: Rng) -> Iterator[str]:
-    """Of a large sparse matrix: with gains of their own, or each much like the one before."""
+    """Of a large sparse matrix, with gains of their own."""
     M, N = 2500, 10_000
     entries = rng.normal(size=8 * N), rng.integers(M, size=8 * N), 8 * np.arange(N + 1)
     even, x = scipy.sparse.csc_array(entries, (M, N)), sparse(rng, N, 200)[:20]
@@ -187,14 +189,55 @@ def uneven_rows(rng: Rng) -> Iterator[str]:
             f"rows' gains span {span}, 60 dB: 16 layers {score(layers.x, x)}; recover "
             f"{score(result.x, x)}, error over variance up to {overconfidence(result, x).max():.0f}"
         )
-    for likeness in (0.95, 0.99):
-        A = lfilter([1], [1, -likeness], even.toarray(), axis=0)
-        case = measure(rng, A, x, 60)
-        result = by_cg(A, case.y)
-        yield (
-            f"rows alike by {likeness}, 60 dB: {np.mean(nmse(result.x, x) > 0.1):.0%} fail; error "
-            f"over variance up to {overconfidence(result, x).max():.0f}"
-        )
+
+
+def spectra_of_operators(rng: Rng) -> Iterator[str]:
+    """operators.md: 3000×8000 operators with given singular values, and 5 % non-zeros at 60 dB."""
+    (M, N), k = (3000, 8000), np.arange(3000)
+    mixing = [DCT(N), scipy.sparse.diags_array(rng.choice([-1.0, 1.0], N)), DCT(N)]
+    rows = as_operator(scipy.sparse.eye_array(N, format="csr")[rng.permutation(N)[:M]])
+    x, even = sparse(rng, N, N // 20)[:6], reduce(matmul, mixing, rows)
+    for name, values in {
+        "κ = 100": 1e2 ** (-k / M),
+        "κ = 10,000": 1e4 ** (-k / M),
+        "rows that correlate by 0.99": 1 / abs(1 - 0.99 * np.exp(1j * np.pi * k / M)),
+        "300 directions 30 times as loud": np.where(k < 300, 30.0, 1),
+        "10 directions 1,000 times as loud": np.where(k < 10, 1e3, 1),
+    }.items():
+        A = DCT(M) @ scipy.sparse.diags_array(values) @ even
+        A = Function(A, A.adjoint, A.shape)  # or x would pass for a basis's coefficients
+        yield f"{name}: {compared(rng, A, x, 60)}"
+
+
+def long_blurs(rng: Rng) -> Iterator[str]:
+    """operators.md: spikes at 40 dB, on 6,000 entries or 96×96."""
+    lag, side = np.fft.fftfreq(6000, 1 / 6000), np.fft.fftfreq(96, 1 / 96)
+    for name, kernel, share in (
+        ("Gaussian of width 2", np.exp(-(lag**2) / 8), 0.02),
+        ("Ricker wavelet of width 3", (1 - lag**2 / 9) * np.exp(-(lag**2) / 18), 0.02),
+        ("Gaussian of width 10", np.exp(-(lag**2) / 200), 0.008),
+        ("sinc, a third of the band", np.sinc(lag / 3), 0.02),
+        ("2-D Gaussian of width 2", np.exp(-(side[:, None] ** 2 + side**2) / 8), 0.01),
+    ):
+        x = sparse(rng, kernel.size, share * kernel.size)[:6]
+        yield f"{name}: {compared(rng, usbl.operators.Convolution(kernel), x, 40)}"
+
+
+def compared(rng: Rng, A: Operator, x: np.ndarray, snr: float) -> str:
+    """`recover` beside the layers alone and least squares on the true support."""
+    y, best = A(x).numpy(), np.zeros_like(x)
+    y += y.std() * 10 ** (-snr / 20) * rng.normal(size=y.shape)
+    for estimate, support, measured in zip(best, x != 0, y):
+        columns = A(scipy.sparse.eye_array(x.shape[1], format="csr")[support].toarray())
+        estimate[support] = np.linalg.lstsq(columns.T, measured)[0]
+    result, seconds = timed(usbl.recover, A, y)
+    answers = {"oracle": best, "16 layers": network(A, y, posterior="cg").x, "recover": result.x}
+    medians = (f"{name} {db(np.median(nmse(each, x))):.1f}" for name, each in answers.items())
+    return (
+        f"{', '.join(medians)}; {seconds / len(x):.1f} s each, "
+        f"{np.sum(result.status == usbl.Status.MAX_ITER)} of {len(x)} MAX_ITER, "
+        f"error over variance up to {overconfidence(result, x).max():.1f}"
+    )
 
 
 def close_sources(rng: Rng) -> Iterator[str]:
@@ -229,6 +272,8 @@ LIMITS = {
         grids,
         bases,
         conjugate_gradients,
+        spectra_of_operators,
+        long_blurs,
         close_sources,
         faint_sources,
     )

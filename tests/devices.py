@@ -11,6 +11,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("meta")
+BY_INDEX = (
+    torch.ops.aten.index.Tensor,
+    torch.ops.aten.index_put_.default,
+)  # which may be on the CPU
 
 
 class OnDevice(torch.Tensor):
@@ -24,6 +28,16 @@ class OnDevice(torch.Tensor):
         )
         tensor.values_on_cpu = values
         return tensor
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    def numpy(self, *, force=False):
+        assert force, "a tensor on a device must be copied to become an array"
+        return self.cpu().numpy(force=True)
+
+    def conj(self):  # the wrapper cannot carry torch's lazy flag
+        return self.conj_physical()
 
     @classmethod
     def __torch_dispatch__(cls, function, types, arguments=(), options=None):
@@ -58,7 +72,9 @@ class _FromData(TorchFunctionMode):
 class _Dispatch(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, arguments=(), options=None):
         options = dict(options or {})
-        tensors = [leaf for leaf in tree_leaves((arguments, options)) if torch.is_tensor(leaf)]
+        by_index = function in BY_INDEX and isinstance(arguments[0], OnDevice)
+        checked = (arguments[0], *arguments[2:]) if by_index else arguments
+        tensors = [leaf for leaf in tree_leaves((checked, options)) if torch.is_tensor(leaf)]
         places = {isinstance(t, OnDevice) for t in tensors if t.ndim or isinstance(t, OnDevice)}
         if len(places) > 1 and function is not torch.ops.aten.copy_.default:
             raise RuntimeError(f"{function} got tensors on two devices")

@@ -298,7 +298,7 @@ def test_a_real_image_is_noticed_and_a_faint_imaginary_part_is_kept():
 def test_nearly_parallel_columns_are_not_vouched_for(monkeypatch):
     monkeypatch.setattr(matrix_free, "SETTLED", 1e3)  # every run settles at once
     lags = np.fft.fftfreq(64, 1 / 64)
-    for width, status in ((0.5, usbl.Status.CONVERGED), (3, usbl.Status.MAX_ITER)):
+    for width, status in ((1, usbl.Status.CONVERGED), (1.3, usbl.Status.MAX_ITER)):
         blur = usbl.operators.Convolution(np.exp(-((lags / width) ** 2) / 2))
         assert solve(blur, blur(np.eye(64)[9])).status == status
 

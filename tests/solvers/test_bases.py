@@ -6,6 +6,7 @@ import pywt
 import torch
 from scipy.linalg import circulant
 
+from tests.devices import DEVICE, single_precision_device
 from tests.problems import nmse_db, relative_error
 from unfolded_sbl import UnfoldedSBL, pretrained, recover
 from unfolded_sbl.baselines import support_oracle
@@ -35,6 +36,15 @@ def test_deblurring_is_near_ridge_regression_at_its_best(basis, dtype):
     assert nmse_db(result.x, x) < peer + 1.5
     assert nmse_db(UnfoldedSBL.pretrained(A).infer(y.to(dtype)).x, x) < peer + 1.5
     assert relative_error(recover(A, y[1].to(dtype)).x, result.x[1]) < 1e-3
+
+
+def test_conjugate_gradients_and_their_second_opinion_run_on_a_device_without_float64():
+    y, basis = measure(random_stream(0, "test"), BLUR, IMAGES, 30).y, Wavelet(SHAPE, "db2", 2)
+    x, peer = basis.adjoint(IMAGES), best_ridge(BLUR, y, IMAGES)
+    with single_precision_device():
+        found = recover((BLUR.float() @ basis).float().to(DEVICE), y.float().to(DEVICE)).x
+        assert found.device == DEVICE
+        assert nmse_db(found.cpu(), x) < peer + 1.5
 
 
 def test_a_mask_or_a_covariance_keeps_the_basis():

@@ -9,6 +9,7 @@ import scipy.sparse.linalg
 import torch
 
 import unfolded_sbl as usbl
+from tests.devices import DEVICE, single_precision_device
 from tests.problems import nmse_db, relative_error
 from unfolded_sbl.operators import Convolution, Sparse
 from unfolded_sbl.operators.band import Band
@@ -118,6 +119,15 @@ def test_a_sample_ignores_its_batch_and_only_spikes_are_cut_up():
     assert (together.x.dtype, together.x[2].any()) == ("float32", False)
     assert together.noise_variance[1] == pytest.approx(1e-6)
     assert relative_error(usbl.recover(A, y[1], noise_variance=1e-6).x, together.x[1]) < 1e-5
+
+
+def test_on_a_device_without_float64():
+    x = spikes()
+    y = torch.tensor(noisy(circular()(x)), dtype=torch.float32)
+    with single_precision_device():
+        result = usbl.recover(Convolution(circular().values.float().to(DEVICE)), y.to(DEVICE))
+        assert {field.device for field in result} == {DEVICE}
+        assert nmse_db(result.x.cpu(), x) < -55
 
 
 def test_joint_samples_and_progress(capsys):

@@ -187,10 +187,9 @@ def test_an_operator_gives_what_its_matrix_gives(operator):
 def test_past_the_size_limit_doubt_is_reported():
     rng, n = np.random.default_rng(0), 2**13
     x = rng.normal(size=n) * (rng.random(n) < 0.03)
-    blur = usbl.operators.Convolution(
-        np.exp(-(np.minimum(np.arange(n), n - np.arange(n)) ** 2) / 8)
-    )
-    y = blur(x).numpy() + 1e-3 * rng.normal(size=n)
+    radius = np.hypot(*np.meshgrid(np.fft.fftfreq(64, 1 / 64), np.fft.fftfreq(128, 1 / 128)))
+    blur = usbl.operators.Convolution(np.exp(-(radius**2) / 8))  # in 2-D, so not in pieces
+    y = blur(x).numpy() + 1e-2 * rng.normal(size=n)
     with pytest.warns(UserWarning, match="fallback") as caught:
         result = usbl.recover(blur, np.stack([y, 0 * y]))
     assert len(caught) == 1

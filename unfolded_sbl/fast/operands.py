@@ -47,7 +47,7 @@ def form_of(signature: Any) -> Form:
         return Form(NUMBER if signature in (int, float) else None)
     if len(signature) == 2:
         sizes, (kind, shape, precision) = signature[0], form_of(signature[1])
-        return Form(kind and Kind("network", sizes), (shape[0], 1, 1), precision)
+        return Form(kind and Kind("network", sizes), (*shape[:1], 1, 1), precision)
     shape, dtype, is_cpu = signature
     if not is_cpu or len(shape) > 3 or dtype not in DTYPES:
         return Form(None)

@@ -84,8 +84,8 @@ class Band(NamedTuple):
     ) -> Pieces:
         """Without the columns at either end that the rows hardly touch."""
         sizes, is_own = matrix.abs().amax(0), (offsets >= 0) & (offsets < length)
-        first, last = (is_own | (sizes > NEGLIGIBLE * sizes.max())).nonzero()[[0, -1], 0].tolist()
-        kept, rows = slice(first, last + 1), torch.stack([*run.values()])
+        used = (is_own | (sizes > NEGLIGIBLE * sizes.max())).nonzero()
+        kept, rows = slice(int(used[0]), int(used[-1]) + 1), torch.stack([*run.values()])
         places = offsets.new_tensor([*run])[:, None] + offsets[kept]
         own = is_own[kept] & (places < len(self.combs))
         return Pieces(matrix[:, kept], rows, places, own)

@@ -7,6 +7,7 @@ are shared, and a faint column is one that A hardly sees: scaled up, it turns no
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from unfolded_sbl.gate.batch import Batch, Fields
 from unfolded_sbl.gate.screening import screened
@@ -32,20 +33,24 @@ def reconsidered(batch: Batch, fields: Fields, progress: bool) -> Fields:
     """
     is_dense = fields["x"].any(1).sum(-1) > FEW * min(batch.operator.shape)
     is_dense &= (fields["stage"] >= Stage.EXACT_SBL).flatten()
-    size = safe_norm(fields["x"], (1, 2)).flatten().double().square() / batch.y.shape[1]
-    error = fields["variance"].double().sum((1, 2))
-    wanted = is_dense | ((size > 0) & (error > FAR_SURER * size))
+    size = safe_norm(fields["x"], (1, 2)) / batch.y.shape[1] ** 0.5
+    error = _relative_error(fields, size)
+    wanted = is_dense | (error > FAR_SURER)
     if skips_exact_layers(batch):  # the others are conjugate gradients' own
         wanted &= (fields["stage"] == Stage.MESSAGE_PASSING).flatten()
     if len(rows := wanted.nonzero()[:, 0]) == 0:
         return fields
     again = screened(batch.select(rows), partial(by_conjugate_gradients, progress=progress))
     allowed = error * torch.where(is_dense, 1 / FAR_SURER, FAR_SURER)
-    better = again["variance"].double().sum((1, 2)) < allowed[rows]
+    better = _relative_error(again, size[rows]) < allowed[rows]
     better &= (again.pop("status") != Status.DIVERGED).flatten()
     return fields | {
         name: fields[name].index_put((rows[better],), new[better]) for name, new in again.items()
     }
+
+
+def _relative_error(fields: Fields, size: Tensor) -> Tensor:
+    return (fields["variance"] / size / size).sum((1, 2))
 
 
 def by_conjugate_gradients(batch: Batch, progress: bool) -> Fields:

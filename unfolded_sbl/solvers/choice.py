@@ -80,13 +80,13 @@ def unless_fitting_noise(
     problem: Problem, model: Model, state: ExactState, layers: Estimate
 ) -> tuple[Estimate, Tensor]:
     """The `layers`' answer, or ridge regression and a mask of where: for a larger x, they must
-    explain y better than their many variances would by chance, and their error must be less than
-    all of ridge's x."""
+    explain y better than their many variances would by chance, and the larger x is, the
+    smaller its error must be beside ridge's x."""
     dense, log_evidence = ridge_regression(problem, model)
-    is_larger = (energy(layers.x) > expected_energy(dense)).flatten()
+    sizes = energy(layers.x), layers.variance.sum(-1, keepdim=True)
+    size, error = ((each / expected_energy(dense)).flatten() for each in sizes)
     # Without noise, rounding can blow up the entries that A hardly sees, at no cost in evidence.
-    is_lost = (layers.variance.sum(-1, keepdim=True) > expected_energy(dense)).flatten()
-    fits_noise = is_larger & (is_lost | (heavy_tailed(model, state) < log_evidence))
+    fits_noise = (size > 1) & ((size * error > 1) | (heavy_tailed(model, state) < log_evidence))
     dense = dense._replace(probability=layers.probability)
     return dense.where(fits_noise, layers), fits_noise
 

@@ -31,7 +31,7 @@ MOST_FULL_LAYERS = 20  # a run that still needs all of them by then will not set
 SETTLED = 5e-3
 # The error, relative to ‖x‖², below which there is nothing to gain even without noise.
 EXACT = 1e-9
-PARALLEL = 0.9  # the cosine of columns that a few conjugate-gradient steps hardly tell apart
+PARALLEL = 0.8  # the cosine of columns that a pooled τq hardly tells apart
 # A real x is worth trying if the imaginary part of Aᴴy has under this share of its energy.
 NEARLY_REAL = 0.1
 # It is refuted by this many times the evidence that chance gives. At twice, an imaginary part is as

@@ -37,7 +37,8 @@ def sharpened(tile: Batch, result: Result) -> Result:
     for row in result.x.flatten(1).any(1).nonzero():
         x = result.x[row]
         sizes, order = power(x * (1 / safe_norm(x, (1, 2))))[0, 0].sort(descending=True)
-        count = MARGIN * int((sizes.double().cumsum(0) < (1 - LEFT_OUT) * sizes.sum()).sum() + 8)
+        held = sizes[:MOST_LISTED].cumsum(0) / sizes.sum()
+        count = MARGIN * int((held < 1 - LEFT_OUT).sum() + 8)
         affordable = count <= min(MOST_LISTED, M // 2, N // 2) and is_small((M, count))
         if not affordable or not is_coupled(overlaps(tile, order[:1]), order[:1]):
             continue
