@@ -70,7 +70,7 @@ def test_pieces_hold_whole_rows_and_own_each_column_once(name):
             assert part.matrix[:, own].norm() == pytest.approx(matrix[:, places[own]].norm())
             owned += places[own].tolist()
     assert owned == list(range(431))
-    assert torch.allclose(band.norms / band.norms.norm(), matrix.norm(dim=0) / matrix.norm())
+    assert torch.allclose(band.norms, matrix.norm(dim=0) / matrix.norm(dim=0).max())
 
 
 def test_one_entry_outside_makes_it_no_band():

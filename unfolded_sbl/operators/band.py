@@ -33,7 +33,7 @@ class Band(NamedTuple):
     products: Tensor  # (M, combs)
     combs: Tensor  # (N,): the one that each column is in
     centres: Tensor  # (M,), of the rows
-    norms: Tensor  # (N,), of the columns, up to a factor
+    norms: Tensor  # (N,), of the columns, over the largest
     reach: int
 
     @classmethod
@@ -57,8 +57,8 @@ class Band(NamedTuple):
             entries = gathered.gather(1, combs[columns, None])[:, 0]
             y = y - entries * x[columns]
             energies.index_add_(0, columns, abs2(unit * entries))
-        is_band = (unit * y).norm() <= NEGLIGIBLE
-        return cls(gathered, combs, centres, energies.sqrt(), reach) if is_band else None
+        band = cls(gathered, combs, centres, (energies / energies.max()).sqrt(), reach)
+        return band if (unit * y).norm() <= NEGLIGIBLE else None
 
     def cut(self, length: int) -> Iterator[Pieces]:
         """Into pieces that each own `length` columns, leaving out those that have no rows."""

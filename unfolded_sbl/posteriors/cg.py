@@ -26,7 +26,7 @@ FEW_ENTRIES = 0.1
 MOST_STEPS = 24
 # A's loud directions cut a step short, and leave the faint ones for later. Below this length, where
 # an exact preconditioner gives 1, a small gain is a lull and not the end.
-SHORT = 0.07
+SHORT = 0.05
 # With more rows than this for each column, the error lies in A's faint directions rather than its
 # null space. The gains zigzag there, so it takes two small ones in a row to stop.
 WIDE = 2 / 3

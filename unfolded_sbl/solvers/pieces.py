@@ -9,7 +9,6 @@ from collections import defaultdict
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d
 
 from unfolded_sbl.gate.batch import Batch, Solver
 from unfolded_sbl.gate.progress import patient_bar
@@ -29,7 +28,7 @@ ALONE, FEW = 0.3, 1 / 8
 LENGTH = 384  # entries that a piece answers for. From 128 to 512, time and accuracy are alike.
 MOST_REACH = 160  # a piece has up to four times as many columns besides
 COLUMNS_TRIED = 5
-FAINT = 0.1  # of the largest column norm within a piece's length
+TALLEST = 32  # rows for each column; a piece is written out
 OVER_PIECES = {"noise_variance": "mean", "status": "amax", "stage": "amax"}
 
 
@@ -37,9 +36,7 @@ def in_pieces(tile: Batch, result: Result, solver: Solver, progress: bool) -> Re
     """`result`, with `solver`'s answer in each piece where it shows a spike."""
     if (band := _coupled_band(tile)) is None:
         return result
-    fields = {
-        name: field.clone() for name, field in _without_idle(result, band).everything().items()
-    }
+    fields = {k: f.clone() for k, f in _without_idle(result, band).everything().items()}
     spikes = (result.probability[:, 0] > 0.5) & _is_spiky(fields["x"] * band.norms)
     numbers, N = defaultdict(list), len(band.norms)
     with patient_bar(progress, desc="in pieces", total=N, unit=" entries") as bar:
@@ -61,9 +58,12 @@ def in_pieces(tile: Batch, result: Result, solver: Solver, progress: bool) -> Re
 
 
 def _without_idle(result: Result, band: Band) -> Result:
-    """A faint column, as at a gap or an end, turns noise into a huge entry. That becomes zero."""
-    faint = band.norms < FAINT * max_pool1d(band.norms[None], LENGTH + 1, 1, LENGTH // 2)
-    idle = faint & (power(result.x) <= NEEDED * result.variance)
+    """A faint column, as at a gap or an end, turns noise into a huge entry.
+
+    So an entry is zero if its error exceeds any well-measured entry, unless it stands out.
+    """
+    largest = power(result.x * band.norms).amax(-1, keepdim=True)
+    idle = result.variance > largest.maximum(power(result.x) / NEEDED)
     return result._replace(x=result.x.masked_fill(idle, 0))
 
 
@@ -79,7 +79,8 @@ def _coupled_band(tile: Batch) -> Band | None:
     """A few columns tell how far apart two can be that share a row."""
     (M, N), structure = tile.operator.shape, tile.structure
     is_sequence = structure.layout in (None, Layout.of(N)) and not tile.in_basis
-    if not is_sequence or structure.groups is not None or matrix_count(tile.operator) is not None:
+    is_one = matrix_count(tile.operator) is None
+    if not (is_sequence and is_one and structure.groups is None and M <= TALLEST * N):
         return None
     places, reach, coupled = torch.arange(N, device=tile.y.device), 0, False
     for column in places[N // COLUMNS_TRIED // 2 :: N // COLUMNS_TRIED + 1, None]:
