@@ -20,7 +20,7 @@ from unfolded_sbl.posteriors.cg import descend
 from unfolded_sbl.posteriors.products import Products
 from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
 from unfolded_sbl.result import Result, Stage, Status
-from unfolded_sbl.solvers.loud_rows import with_level_rows
+from unfolded_sbl.solvers.levelling import also_levelled
 from unfolded_sbl.solvers.precision import QUIET
 from unfolded_sbl.tensors import dtype_of, safe_norm
 
@@ -51,7 +51,7 @@ GLANCE, THOROUGH = (1e-4, 50), (1e-8, 2000)
 def solve(tile: Batch, progress: bool) -> Result:
     """In the user's units. `MAX_ITER` marks an answer that is still moving, or has a rival."""
     with patient_bar(progress, desc="conjugate gradients", unit=" layers") as bar:
-        fields = with_level_rows(tile, lambda part: assemble(len(part.y), _answers(part, bar)))
+        fields = also_levelled(tile, lambda part: assemble(len(part.y), _answers(part, bar)))
     return Result.of(**fields)
 
 

@@ -1,4 +1,4 @@
-"""Large operators whose rows differ widely in size."""
+"""Large operators whose rows differ widely in size, or that have a few loud directions."""
 
 from unittest.mock import patch
 
@@ -60,6 +60,29 @@ def test_loud_rows_that_suffice_keep_their_margin():
     y = A(x).numpy() + rng.normal(size=(1500, 2)) @ [1, 1j]
     oracle = 2 / (1e6 * 500 / 4096)  # the noise, over a column's energy
     assert nmse_db(solve_by_cg(A, y).x, x) < 10 * np.log10(oracle) + 3
+
+
+@pytest.mark.parametrize("field", ["real", "complex", "complex x"])
+def test_a_few_loud_directions_do_no_harm(field):
+    rng = np.random.default_rng(0)
+
+    def normal(*shape):
+        return rng.normal(size=(*shape, 2)) @ [1, 1j * (field == "complex")]
+
+    plain, x = normal(300, 800), rng.normal(size=800) * (rng.permutation(800) < 30)
+    A = plain + 30 * normal(300, 5) @ normal(5, 800)
+    A, x = (A if field == "complex" else A.real), (x * 1j if field == "complex x" else x)
+    result = solve_by_cg(A, A @ x + 0.01 * rng.normal(size=300))
+    assert nmse_db(result.x, x) < -55
+    assert result.noise_variance == pytest.approx(1e-4, rel=0.5)
+
+
+def test_a_low_rank_is_not_turned_down():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(300, 30)) @ rng.normal(size=(30, 400))
+    with patch.object(matrix_free, "_answers", wraps=matrix_free._answers) as runs:
+        assert nmse_db(solve_by_cg(A, A[:, 7]).x, np.eye(400)[7]) < -40
+    assert runs.call_count == 1
 
 
 def test_even_rows_take_one_run_and_uneven_ones_ignore_the_batch():
