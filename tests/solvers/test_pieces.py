@@ -108,6 +108,7 @@ def test_the_faint_columns_of_a_gap_stay_zero():
     assert nmse_db(usbl.recover(toeplitz(), y).x, x) < -55
 
 
+@pytest.mark.filterwarnings("ignore:.*doubtful")
 def test_a_sample_ignores_its_batch_and_only_spikes_are_cut_up():
     smooth = np.convolve(spikes() > 1.4, np.hanning(15), "same")
     x = np.stack([smooth, spikes(seed=2), 0 * smooth]).astype("float32")
