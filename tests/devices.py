@@ -11,10 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("meta")
-BY_INDEX = (
-    torch.ops.aten.index.Tensor,
-    torch.ops.aten.index_put_.default,
-)  # which may be on the CPU
+# As on a real device, these take indices that are on the CPU.
+BY_INDEX = (torch.ops.aten.index.Tensor, torch.ops.aten.index_put_.default)
 
 
 class OnDevice(torch.Tensor):

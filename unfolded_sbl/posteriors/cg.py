@@ -57,7 +57,7 @@ class Guess(NamedTuple):
 
 
 def posterior(
-    problem: Problem, g: Tensor, noise: Tensor, guess: Guess, most_steps: int = MOST_STEPS
+    problem: Problem, g: Tensor, noise: Tensor, guess: Guess, most_steps: int
 ) -> PseudoMeasurement:
     """Under the prior variances `g` and the noise variance `noise`."""
     A, L, tiny = problem.transform, problem.r.shape[1], torch.finfo(g.dtype).tiny
@@ -80,8 +80,8 @@ def posterior(
     # It is taken where most of the error lies, which may be in a few entries.
     stiffness = stiffness * (weighted / weight).exp() / typical
     (q,), misfit = _unshrunk(x, d, truth), misfit / misfits[:, L:]
-    effort = steps, steps == most_steps
-    return PseudoMeasurement(q, tau_q, d, misfit, typical, stiffness, residual, *effort)
+    cut_short = steps == most_steps
+    return PseudoMeasurement(q, tau_q, d, misfit, typical, stiffness, residual, steps, cut_short)
 
 
 @elementwise

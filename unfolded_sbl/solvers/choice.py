@@ -83,8 +83,8 @@ def unless_fitting_noise(
     explain y better than their many variances would by chance, and the larger x is, the
     smaller its error must be beside ridge's x."""
     dense, log_evidence = ridge_regression(problem, model)
-    sizes = energy(layers.x), layers.variance.sum(-1, keepdim=True)
-    size, error = ((each / expected_energy(dense)).flatten() for each in sizes)
+    expected = expected_energy(dense).flatten()
+    size, error = energy(layers.x).flatten() / expected, layers.variance.sum((1, 2)) / expected
     # Without noise, rounding can blow up the entries that A hardly sees, at no cost in evidence.
     fits_noise = (size > 1) & ((size * error > 1) | (heavy_tailed(model, state) < log_evidence))
     dense = dense._replace(probability=layers.probability)

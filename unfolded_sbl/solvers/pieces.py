@@ -36,11 +36,14 @@ def in_pieces(tile: Batch, result: Result, solver: Solver, progress: bool) -> Re
     """`result`, with `solver`'s answer in each piece where it shows a spike."""
     if (band := _coupled_band(tile)) is None:
         return result
-    fields = {k: f.clone() for k, f in _without_idle(result, band).everything().items()}
-    spikes = (result.probability[:, 0] > 0.5) & _is_spiky(fields["x"] * band.norms)
+    result = _without_idle(result, band)
+    spikes = (result.probability[:, 0] > 0.5) & _is_spiky(result.x * band.norms)
+    if not spikes.any():
+        return result
+    fields = {name: field.clone() for name, field in result.everything().items()}
     numbers, N = defaultdict(list), len(band.norms)
     with patient_bar(progress, desc="in pieces", total=N, unit=" entries") as bar:
-        for pieces in band.cut(LENGTH) if spikes.any() else ():
+        for pieces in band.cut(LENGTH):
             samples, which = spikes[:, pieces.places % N].any(-1).nonzero().T
             if len(samples):
                 answer = solver(_posed(tile, samples, pieces, which))

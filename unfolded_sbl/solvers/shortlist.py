@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.gate.batch import Batch, overwritten
+from unfolded_sbl.gate.screening import ROUNDING
 from unfolded_sbl.iteration.problem import power
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.operators.dense import matrix_count
@@ -22,7 +23,6 @@ from unfolded_sbl.tensors import safe_norm
 
 LEFT_OUT = 1e-3  # of the energy of x, beyond the entries that count
 MARGIN = 2  # times their number are listed
-ROUNDING = 100  # units in the last place
 MOST_LISTED = 200  # the search then takes about as long as conjugate gradients did
 
 
