@@ -7,9 +7,8 @@ OMP_NUM_THREADS=1 python benchmarks/limits.py search   # or some, by name
 import argparse
 import warnings
 from collections.abc import Iterator
-from functools import partial, reduce
+from functools import partial
 from itertools import product
-from operator import matmul
 
 import numpy as np
 import pywt
@@ -194,15 +193,16 @@ def uneven_rows(rng: Rng) -> Iterator[str]:
 def spectra_of_operators(rng: Rng) -> Iterator[str]:
     """operators.md: 3000×8000 operators with given singular values, and 5 % non-zeros at 60 dB."""
     (M, N), k = (3000, 8000), np.arange(3000)
-    mixing = [DCT(N), scipy.sparse.diags_array(rng.choice([-1.0, 1.0], N)), DCT(N)]
+    signs = scipy.sparse.diags_array(rng.choice([-1.0, 1.0], N))
     rows = as_operator(scipy.sparse.eye_array(N, format="csr")[rng.permutation(N)[:M]])
-    x, even = sparse(rng, N, N // 20)[:6], reduce(matmul, mixing, rows)
+    x, even = sparse(rng, N, N // 20)[:6], rows @ DCT(N) @ signs @ DCT(N)
     for name, values in {
         "κ = 100": 1e2 ** (-k / M),
         "κ = 10,000": 1e4 ** (-k / M),
         "rows that correlate by 0.99": 1 / abs(1 - 0.99 * np.exp(1j * np.pi * k / M)),
         "300 directions 30 times as loud": np.where(k < 300, 30.0, 1),
         "10 directions 1,000 times as loud": np.where(k < 10, 1e3, 1),
+        "60 directions 1,000 times as loud": np.where(k < 60, 1e3, 1),
     }.items():
         A = DCT(M) @ scipy.sparse.diags_array(values) @ even
         A = Function(A, A.adjoint, A.shape)  # or x would pass for a basis's coefficients
