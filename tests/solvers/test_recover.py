@@ -184,6 +184,15 @@ def test_an_operator_gives_what_its_matrix_gives(operator):
     assert nmse_db(estimate, x) < -35
 
 
+def test_positive_spikes_under_an_operator_whose_columns_share_one_norm():
+    blur, x = usbl.operators.Convolution(BLUR), np.zeros((8, len(BLUR)))
+    x[:, [10, 14, 40]] = 1 + np.random.default_rng(0).random((8, 3))
+    y = blur(x).numpy() + 1e-3 * np.random.default_rng(1).normal(size=x.shape)
+    result = usbl.recover(blur, y, positive=True)
+    assert nmse_db(result.x, x) < -50
+    assert np.isfinite(result.variance).all()
+
+
 def test_past_the_size_limit_doubt_is_reported():
     rng, n = np.random.default_rng(0), 2**13
     x = rng.normal(size=n) * (rng.random(n) < 0.03)

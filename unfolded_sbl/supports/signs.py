@@ -18,7 +18,8 @@ def brightness(problem: Problem) -> Tensor:
     """Each column's norm over the median, `(B, 1, N)`."""
     B, N = len(problem.r), problem.transform.shape[1]
     norms = problem.transform.column_norms
-    norms = norms.reshape(-1, 1, norms.shape[-1]).expand(-1, 1, N)
+    # Not expanded yet: torch's median along an expanded axis returns uninitialised memory.
+    norms = norms.reshape(-1, 1, norms.shape[-1])
     relative = norms / norms.median(-1, keepdim=True).values
     return relative.clamp(1e-9, 1e9).float().expand(B, 1, N)
 
