@@ -108,6 +108,18 @@ def test_a_faint_spectrum_gets_an_outsized_amount_only_if_the_data_insist():
     assert nmse_db(recover(A, measure(rng, A, x, 70).y, positive=True).x, x) < -30
 
 
+def test_positive_sources_between_the_columns_predict_y_as_well_as_nnls():
+    def bumps(centres):
+        return np.exp(-((np.arange(100)[:, None] - centres[..., None, :]) ** 2) / 18)
+
+    rng, A = np.random.default_rng(0), bumps(np.arange(100))
+    clean = torch.from_numpy(bumps(rng.uniform(5, 95, (24, 5))).sum(-1))
+    y = clean.numpy() + 3e-3 * rng.normal(size=clean.shape)
+    ours, peer = recover(A, y, positive=True).x, np.array([nnls(A, each)[0] for each in y])
+    assert ours.min() >= 0
+    assert nmse_db(ours @ A.T, clean) < nmse_db(peer @ A.T, clean) + 0.5
+
+
 def test_positive_spikes_on_a_grid_without_noise():
     A, x, *_ = draw("wavelet", (60, 60), (16,), density=0.2)
     assert nmse_db(recover(A, x.abs() @ A.T, positive=True, grid=60).x, x.abs()) < -80

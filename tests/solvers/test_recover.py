@@ -193,11 +193,20 @@ def test_positive_spikes_under_an_operator_whose_columns_share_one_norm():
     assert np.isfinite(result.variance).all()
 
 
+def test_a_close_pair_is_not_taken_for_several_wider_ones():
+    rng, A = np.random.default_rng(0), circulant(np.sinc(np.fft.fftfreq(200, 1 / 200) / 2.7))
+    x = np.zeros((40, 200))
+    x[:, 10:190:30] = rng.choice([-1, 1], (40, 6)) * rng.uniform(0.5, 2, (40, 6))
+    x[:, 71] = -0.9 * x[:, 70]
+    result = usbl.recover(A, x @ A.T + 0.01 * rng.normal(size=x.shape))
+    assert ((result.probability > 0.5) == (x != 0)).all(1).sum() >= 36
+
+
 def test_past_the_size_limit_doubt_is_reported():
     rng, n = np.random.default_rng(0), 2**13
     x = rng.normal(size=n) * (rng.random(n) < 0.03)
-    radius = np.hypot(*np.meshgrid(np.fft.fftfreq(64, 1 / 64), np.fft.fftfreq(128, 1 / 128)))
-    blur = usbl.operators.Convolution(np.exp(-(radius**2) / 8))  # in 2-D, so not in pieces
+    lag = np.fft.fftfreq(n, 1 / n)
+    blur = usbl.operators.Convolution(np.exp(-(lag**2) / 200))  # too wide to show spikes
     y = blur(x).numpy() + 1e-2 * rng.normal(size=n)
     with pytest.warns(UserWarning, match="fallback") as caught:
         result = usbl.recover(blur, np.stack([y, 0 * y]))

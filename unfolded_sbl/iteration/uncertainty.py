@@ -83,9 +83,13 @@ def _hidden_variance(problem: Problem, x: Tensor, noise: Tensor) -> Tensor:
 
 
 def highest_by_chance(problem: Problem) -> float:
-    """A power that N entries of unit noise hardly ever reach: the Laurent-Massart bound on χ²."""
     degrees = problem.snapshots * (2 if problem.r.is_complex() else 1)
-    t = (math.log(problem.transform.shape[1]) + 4) / degrees
+    return highest_of(problem.transform.shape[1], degrees)
+
+
+def highest_of(N: int, degrees: int) -> float:
+    """A power that N entries of unit noise hardly ever reach: the Laurent-Massart bound on χ²."""
+    t = (math.log(N) + 4) / degrees
     return 1 + 2 * math.sqrt(t) + 2 * t
 
 

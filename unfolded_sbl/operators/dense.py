@@ -51,6 +51,14 @@ class Dense(Operator):
         return DenseTransform(values, normalize)
 
 
+class Orthogonal(Dense):
+    """Matrices whose rows are orthogonal already, and whose columns keep their norms."""
+
+    def factorise(self, values: Tensor, normalize: bool) -> Transform:
+        identity = torch.eye(self.shape[0], dtype=values.dtype, device=values.device)
+        return DenseTransform(values, False, identity.expand(*values.shape[:-1], -1))
+
+
 def matrix_count(operator: Operator) -> int | None:
     """B, if the operator holds a matrix for each sample."""
     per_sample = isinstance(operator, Dense) and operator.values.ndim == 3

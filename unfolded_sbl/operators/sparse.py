@@ -60,6 +60,12 @@ class Sparse(MatrixFree):
         norms = torch.from_numpy(peak * np.sqrt(A.sum(0)))
         return norms.masked_fill(norms == 0, peak)
 
+    def grams(self, columns: np.ndarray, unit: float) -> Tensor:
+        """AᴴA / unit² among each row of `columns (P, n)`: `(P, n, n)`, in double on the CPU."""
+        A = self.entries.tocsc().astype(np.result_type(self.entries.dtype, float), copy=False)
+        parts = (A[:, each] / unit for each in columns)
+        return torch.from_numpy(np.stack([(part.T.conj() @ part).toarray() for part in parts]))
+
     def scaled_to_single(self, gains: Tensor) -> "Sparse":
         """In single precision, with each column times a gain that brings it into that range."""
         A, each = self.entries, gains.expand(self.shape[1]).numpy(force=True)

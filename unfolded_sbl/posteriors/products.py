@@ -48,7 +48,7 @@ class Products(Transform):
         self.operator, self.shape = operator, operator.shape
         (M, N), device = self.shape, operator.device
         self.degrees = 2 if dtype.is_complex else 1
-        self.layout = layout or _own_grid(operator)
+        self.layout = layout or own_grid(operator)
         parts = (part for part in operator.modules() if isinstance(part, Operator))
         self._is_learned = any(part.values.requires_grad for part in parts)
         self._packed: tuple[Packed, Packed] | None = None
@@ -222,11 +222,11 @@ def _column_norms(operator: Operator) -> Tensor | None:
     return None
 
 
-def _own_grid(operator: Operator) -> Layout | None:
+def own_grid(operator: Operator) -> Layout | None:
     """The grid of a Fourier operator that x meets first, even inside another."""
     if isinstance(operator, PartialFourier):
         return Layout.of(operator.grid)
     if isinstance(operator, Convolution):
         return Layout.of(operator.values.shape)
     inner = [part for part in operator.children() if isinstance(part, Operator)]
-    return _own_grid(inner[-1]) if inner and inner[-1].shape[1] == operator.shape[1] else None
+    return own_grid(inner[-1]) if inner and inner[-1].shape[1] == operator.shape[1] else None

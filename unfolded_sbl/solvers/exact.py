@@ -16,7 +16,14 @@ from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors.mackay import ExactState
 from unfolded_sbl.result import Result, Stage, Status
 from unfolded_sbl.solvers import choice
-from unfolded_sbl.solvers.finishing import at_most, likely, non_negative, proven, refitted
+from unfolded_sbl.solvers.finishing import (
+    at_most,
+    likely,
+    non_negative,
+    proven,
+    refitted,
+    without_negatives,
+)
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.solvers.ridge import ridge_regression
 from unfolded_sbl.supports.averages import Estimate
@@ -56,7 +63,7 @@ def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
 
 
 @fused_formulas()
-def shortlisted(tile: Batch, N: int) -> Result:
+def shortlisted(tile: Batch, N: int, *guesses: Tensor) -> Result:
     """The answer on some of N columns, which were picked for fitting y.
 
     That flatters a dense x, so only supports compete, at the prior odds that they have among all N.
@@ -64,7 +71,7 @@ def shortlisted(tile: Batch, N: int) -> Result:
     problem = Problem.of(_in_double(tile), normalize=True)
     state = _hasty_layers(problem)
     model = Model.of(problem, state.system, torch.finfo(tile.y.dtype).eps, None, among=N)
-    belief = search(model, [state.probability[:, 0] > 0.5])
+    belief = search(model, [state.probability[:, 0] > 0.5, *guesses])
     estimate, stage, _ = choice.sparse_answer(model, belief, state)
     return _result(tile, problem, estimate, stage, LAYERS_BEFORE_A_SEARCH)
 
@@ -162,8 +169,8 @@ def _are_cut_short(state: ExactState) -> Tensor:
 def _result(
     tile: Batch, problem: Problem, estimate: Estimate, stage: Tensor, layers: int
 ) -> Result:
-    if problem.structure.positive:  # a support's Gaussian mean can dip below zero within its error
-        estimate = estimate._replace(x=estimate.x.relu())
+    if problem.structure.positive:
+        estimate = without_negatives(problem, estimate)
     stage = stage[:, None, None]
     result = Result.of(
         x=estimate.x,

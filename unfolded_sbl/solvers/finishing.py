@@ -2,13 +2,16 @@
 
 import math
 
+import scipy  # which loads its parts on first use
 import torch
 
-from unfolded_sbl.iteration.problem import power
+from unfolded_sbl.iteration.problem import Problem, power
 from unfolded_sbl.layer import CholeskyLayer
 from unfolded_sbl.posteriors.cholesky import loaded
+from unfolded_sbl.posteriors.system import System
 from unfolded_sbl.priors import mackay
 from unfolded_sbl.priors.mackay import ExactState
+from unfolded_sbl.supports.averages import Estimate
 
 UNLIKELY = 0.1  # the probability below which the layers' entry is zero
 PLAIN_STEPS = 12
@@ -93,3 +96,26 @@ def non_negative(state: ExactState) -> ExactState:
         x, excess = free.relu(), free.clamp(max=0)
     mean = x * deviation * (state.g != 0)
     return state._replace(posterior=state.posterior._replace(mean=mean))
+
+
+def without_negatives(problem: Problem, estimate: Estimate) -> Estimate:
+    """A mean over supports can dip below zero, and other entries may balance that.
+
+    Where the data would notice a mere cut, x moves to the nearest x ≥ 0 as the posterior sees it.
+    """
+    cut = estimate.x.relu()
+    change = problem.transform.forward(cut - estimate.x).square().sum(-1)
+    noticed = (change > estimate.noise_variance[..., 0]).nonzero()
+    if len(noticed) == 0:
+        return estimate._replace(x=cut)
+    system, x = System.of(problem), cut.clone()
+    for row, snapshot in noticed.tolist():
+        mean, noise = estimate.x[row, snapshot], estimate.noise_variance[row, 0]
+        (used,) = mean.nonzero().T
+        holding = (noise / (mean.square() + estimate.variance[row, 0]))[used].sqrt()
+        metric = torch.cat([system.atoms[system.owners[row], used].T, holding.diag()])
+        given = (each.numpy(force=True) for each in (metric, metric @ mean[used]))
+        x[row, snapshot, used] = x.new_tensor(
+            scipy.optimize.nnls(*given, maxiter=30 * len(used))[0]
+        )
+    return estimate._replace(x=x, variance=estimate.variance + power(x - cut))

@@ -11,6 +11,7 @@ from torch import Tensor
 from unfolded_sbl.fast import fused_formulas
 from unfolded_sbl.gate.batch import Batch, Fields, assemble
 from unfolded_sbl.gate.progress import Bar, patient_bar
+from unfolded_sbl.gate.screening import NEEDED
 from unfolded_sbl.iteration.loop import iterate_until, keep, status_of
 from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.layer import CGLayer
@@ -139,7 +140,19 @@ def _report(problem: Problem, state: LocalState) -> Fields:
     status = status.masked_fill(result.status == Status.DIVERGED, Status.DIVERGED)
     stage = torch.full_like(status, Stage.EXACT_SBL)
     result = result._replace(iterations=state.depth.long(), status=status, stage=stage)
-    return problem.in_units(result).everything()
+    return _without_idle(problem.in_units(result)).everything()
+
+
+def _without_idle(result: Result) -> Result:
+    """A faint column, as at a gap or an end, turns noise into a huge entry.
+
+    So an entry is zero if it does not stand out, and its error exceeds every entry that does.
+    """
+    size = power(result.x)
+    stands_out = size > NEEDED * result.variance
+    largest = (size * stands_out).amax(-1, keepdim=True)
+    idle = (result.variance > largest) & (largest > 0) & ~stands_out
+    return result._replace(x=result.x.masked_fill(idle, 0))
 
 
 def _covering_unseen(problem: Problem, state: LocalState, result: Result) -> Result:

@@ -21,7 +21,7 @@ from unfolded_sbl.pretrained import is_best_left_unwritten
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.solvers import bases, checks, exact, matrix_free, precision
 from unfolded_sbl.solvers.networks import shipped
-from unfolded_sbl.solvers.pieces import in_pieces
+from unfolded_sbl.solvers.patches import in_patches
 from unfolded_sbl.solvers.shortlist import sharpened
 from unfolded_sbl.solvers.snapshots import discounted
 from unfolded_sbl.tensors import ArrayLike
@@ -178,8 +178,8 @@ def _too_large(tile: Batch, progress: bool) -> Result:
 
 
 def _from_products(tile: Batch, progress: bool) -> Result:
-    result = sharpened(tile, matrix_free.solve(tile, progress))
-    return in_pieces(tile, result, partial(_solve_once, progress=False, max_sources=None), progress)
+    result, patched = in_patches(tile, matrix_free.solve(tile, progress), progress)
+    return sharpened(tile, result, ~patched)
 
 
 def _pass_messages(

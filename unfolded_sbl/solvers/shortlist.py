@@ -26,21 +26,21 @@ MARGIN = 2  # times their number are listed
 MOST_LISTED = 200  # the search then takes about as long as conjugate gradients did
 
 
-def sharpened(tile: Batch, result: Result) -> Result:
-    """`result`, with each answer of few entries on coupled columns solved again."""
+def sharpened(tile: Batch, result: Result, wanted: Tensor) -> Result:
+    """`result`, with each `wanted` answer of few entries on coupled columns solved again."""
     if (
         not is_searchable(tile.structure, tile.y.shape[1])
         or matrix_count(tile.operator) is not None
     ):
         return result
     M, N = tile.operator.shape
-    for row in result.x.flatten(1).any(1).nonzero():
+    for row in (wanted & result.x.flatten(1).any(1)).nonzero():
         x = result.x[row]
         sizes, order = power(x * (1 / safe_norm(x, (1, 2))))[0, 0].sort(descending=True)
         held = sizes[:MOST_LISTED].cumsum(0) / sizes.sum()
         count = MARGIN * int((held < 1 - LEFT_OUT).sum() + 8)
         affordable = count <= min(MOST_LISTED, M // 2, N // 2) and is_small((M, count))
-        if not affordable or not is_coupled(overlaps(tile, order[:1]), order[:1]):
+        if not affordable or not is_coupled(tile, order[:1]):
             continue
         listed, part = order[:count], tile.select(row)
         again = exact.shortlisted(
@@ -56,13 +56,10 @@ def sharpened(tile: Batch, result: Result) -> Result:
     return result
 
 
-def overlaps(tile: Batch, column: Tensor) -> Tensor:
-    """Of every column with that one, up to a factor."""
+def is_coupled(tile: Batch, column: Tensor) -> bool:
+    """Whether another column overlaps with that one by over half."""
     image = tile.operator(_spikes(tile, column))[0]
-    return tile.operator.adjoint(image * (1 / safe_norm(image, 0))).abs()
-
-
-def is_coupled(overlap: Tensor, column: Tensor) -> bool:
+    overlap = tile.operator.adjoint(image * (1 / safe_norm(image, 0))).abs()
     return bool(overlap.index_fill(0, column, 0).max() > HIGHEST_SIDE_LOBE * overlap[column])
 
 

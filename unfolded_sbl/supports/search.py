@@ -1,6 +1,7 @@
 """Which supports to try, and for how long: the search goes on only where there is doubt."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from unfolded_sbl.fast import fused_formulas
 from unfolded_sbl.gate.structure import Structure
 from unfolded_sbl.iteration.problem import energy, power
+from unfolded_sbl.supports import restarts
 from unfolded_sbl.supports.averages import Estimate, average, distinct
 from unfolded_sbl.supports.evidence import EMPTY, Model
 from unfolded_sbl.supports.walks import Walker
@@ -20,9 +22,10 @@ DEEP = 3000  # an entry's power over the noise; below it, short walks cross the 
 VERY_DEEP = 3 * DEEP  # from here on a walk gets all the time that it can afford
 ASSUMED_NOISE = 1e-12  # of y's energy
 NEAR_THE_FLOOR = 1000  # times that; a larger misfit does not feel it
-# The entries that each new start keeps. The surest are seldom wrong.
-FIRST_STARTS = ((0, 1, 2), (0, 1), (0, 1, 3), (0, 2, 3))
-FURTHER_STARTS = ((0,), (), (0, 2), (0, 3), (0, 4), (1,), *FIRST_STARTS, (0,))
+KNOTS = 2  # that are undone, the tightest first, even where nothing is in doubt
+# A shaky support of up to FEW entries starts again from those of these ranks. The surest are seldom
+# wrong.
+FEW, STARTS = 6, ((0, 1, 2), (0, 1), (0, 1, 3), (0, 2, 3))
 SHORT_WALK = 8  # steps, enough to meet the best support's rivals
 LONG_WALK = 60  # on a long x, to a distant peak: a pool would lack its columns
 # The near rivals are then met in a pool: the columns that are the likeliest to take part.
@@ -80,13 +83,18 @@ def _search(model: Model, guesses: list[Tensor]) -> Belief:
     doubt |= (walker.mask_of(walker.best) != guesses[0]).any(-1)
     pooled = doubt & (size <= POOLED_SUPPORT) & is_long(walker.N)
 
-    depth = doubt * (energy(survey.x) / survey.noise).flatten() / size.clamp(min=1)
+    depth = (energy(survey.x) / survey.noise).flatten() / size.clamp(min=1)
+    # Among the few entries of a long x, a knot seldom repays the many pairs that it takes to try.
+    tangled = (depth > DEEP) & ((size > FEW) | (not is_long(walker.N)))
+    for rank in range(KNOTS):
+        walker.rebuild(partial(restarts.outside_a_knot, rank), tangled)
+    survey, depth = walker.survey(), doubt * depth
     shaky = (survey.log_share < math.log(SURE)) | (survey.inflation > RUGGED)
-    _rebuild(walker, shaky & (depth > DEEP), FIRST_STARTS)
+    for ranks in STARTS:
+        walker.rebuild(partial(restarts.surest, ranks), shaky & (depth > DEEP) & (size <= FEW))
     survey = walker.survey()
     rugged = (depth > DEEP) & (survey.inflation > RUGGED)
     rugged &= survey.log_share < math.log(VERY_SURE)
-    _rebuild(walker, rugged, FURTHER_STARTS)
     # The deeper the valleys, the longer it takes to cross them.
     patience = rugged * 2 * walker.affordable_steps() * (depth / VERY_DEEP).clamp(max=1)
     patience = patience.long().maximum(doubt * SHORT_WALK)
@@ -126,16 +134,6 @@ def _search_a_pool(model: Model, peak: Tensor) -> Belief:
         )
 
     return Belief(widened(best), widened(mean), *rest)
-
-
-def _rebuild(walker: Walker, doubt: Tensor, choices: tuple[tuple[int, ...], ...]) -> None:
-    """Start again from each choice of the best support's entries, which count from the surest."""
-    for choice in choices:
-        size = (walker.best != EMPTY).sum(-1)
-        # It takes a step for each entry that has left, which a large support cannot afford.
-        left = size - len(choice)
-        possible = (left >= 2) & (size > max(choice, default=0)) & (size < walker.N)
-        walker.rebuild(choice, doubt & possible & (left < walker.affordable_steps()))
 
 
 def _belief(walker: Walker, wanted: Tensor) -> Belief:

@@ -1,7 +1,7 @@
 """Walks among supports, a batch of samples in step: uphill, by tabu search, or at random."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -119,22 +119,25 @@ class Walker:
         self._unsurveyed = self._unsurveyed | better
         return best, record
 
-    def rebuild(self, kept: tuple[int, ...], going: Tensor) -> None:
-        """Climb from a few entries of the best support, and the best pair beside them.
+    def rebuild(self, stays: Callable[[Fit], Tensor], going: Tensor) -> None:
+        """Climb from those entries of the best support that stay, and the best pair beside them.
 
-        Several entries can stand in for two true ones, of which neither helps alone. `kept` counts
-        from the surest entry.
+        Several entries can stand in for two true ones, of which neither helps alone.
         """
         start, leaders = torch.full_like(self.best, EMPTY), min(PAIRS // self.N + 1, self.N)
-        for rows, k in chunks((self.best != EMPTY).sum(1) * going, self.N * leaders // 8):
-            model, support = self.model.select(rows), self.best[rows, :k]
-            whole = fit(model, support)
-            significance = (power(whole.x) / whole.spread)[:, 0].nan_to_num(-1)
-            base = support.gather(1, significance.argsort(descending=True)[:, list(kept)])
-            base = pad(base, (0, int(not kept)), value=EMPTY)
-            pair = best_pair(model, fit(model, base), leaders)
-            start[rows, : len(kept) + 2] = torch.cat([pair, base[:, : len(kept)]], 1)
-        self.climb(start, going)
+        sizes, most = (self.best != EMPTY).sum(1), self.affordable_steps()
+        going = going & (sizes >= 2) & (sizes < self.N)
+        for rows, k in chunks(sizes * going, self.N * leaders // 8):
+            support = self.best[rows, :k]
+            base = _packed(support.where(stays(fit(self.model.select(rows), support)), EMPTY))
+            left = sizes[rows] - (kept := (base != EMPTY).sum(1))
+            # It takes a step for each entry that has left, which a large support cannot afford.
+            if (worth := (left >= 2) & (left < most[rows])).any():
+                rows, base = rows[worth], base[worth, : max(int(kept[worth].max()), 1)]
+                model = self.model.select(rows)
+                both = torch.cat([best_pair(model, fit(model, base), leaders), base], 1)
+                start[rows, : both.shape[1]] = both
+        self.climb(start, start[:, 0] != EMPTY)
 
     def sample(self, steps: Tensor) -> Estimate:
         """The posterior by a Markov chain that takes a move at every step, at Barker's rate.
@@ -236,9 +239,13 @@ class Walker:
         wider = pad(fitted.support, (0, 1), value=EMPTY)
         left = wider.gather(1, place[:, None])[:, 0]
         wider.scatter_(1, place[:, None], entering.where(entering < self.N, EMPTY)[:, None])
-        packed = (wider == EMPTY).byte().argsort(dim=1, stable=True)
-        support[rows, : wider.shape[1]] = wider.gather(1, packed)
+        support[rows, : wider.shape[1]] = _packed(wider)
         return left % (self.N + 1)
+
+
+def _packed(support: Tensor) -> Tensor:
+    """With the empty places last."""
+    return support.gather(1, (support == EMPTY).byte().argsort(dim=1, stable=True))
 
 
 def _additions(near: Moves) -> Tensor:
