@@ -120,6 +120,22 @@ def test_positive_sources_between_the_columns_predict_y_as_well_as_nnls():
     assert nmse_db(ours @ A.T, clean) < nmse_db(peer @ A.T, clean) + 0.5
 
 
+def test_joint_positive_samples_that_share_their_noise():
+    A, x, *_ = draw("iid", (40, 60), (1,))
+    clean = (x.abs() * torch.linspace(1, 2, 4)[:, None]) @ A.T
+    y = clean + 0.01 * clean.std() * torch.from_numpy(np.random.default_rng(0).normal(size=40))
+    assert nmse_db(recover(A, y, joint=True, positive=True).x[0], x[0].abs()) < -25
+
+
+@pytest.mark.parametrize("known", [{"groups": 3}, {"grid": 120}])
+def test_a_clear_signal_on_orthogonal_rows_is_not_taken_for_noise(known):
+    rng, places = np.random.default_rng(0), np.arange(120)
+    A = np.exp(-2j * np.pi * np.outer(np.arange(30), places) / 120)
+    x = np.exp(-((places[:, None] - rng.uniform(10, 110, (8, 1, 3))) ** 2) / 18).sum(-1)
+    y = x @ A.T + 0.01 * rng.normal(size=(8, 30))
+    assert nmse_db(recover(A, y, **known).x @ A.T, x @ A.T) < -45
+
+
 def test_positive_spikes_on_a_grid_without_noise():
     A, x, *_ = draw("wavelet", (60, 60), (16,), density=0.2)
     assert nmse_db(recover(A, x.abs() @ A.T, positive=True, grid=60).x, x.abs()) < -80

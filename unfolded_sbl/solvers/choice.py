@@ -83,10 +83,18 @@ def unless_fitting_noise(
     explain y better than their many variances would by chance, and the larger x is, the
     smaller its error must be beside ridge's x."""
     dense, log_evidence = ridge_regression(problem, model)
+    odds = heavy_tailed(model, state) - log_evidence
+    # Where A's rows are orthogonal, ridge regression alone cannot tell signal from noise.
+    knows_better = (odds > DECISIVE) & (
+        REFUTED * layers.noise_variance < dense.noise_variance
+    ).flatten()
+    if knows_better.any():
+        told = ridge_regression(problem, model._replace(known_noise=layers.noise_variance))[0]
+        dense = told.where(knows_better, dense)
     expected = expected_energy(dense).flatten()
     size, error = energy(layers.x).flatten() / expected, layers.variance.sum((1, 2)) / expected
     # Without noise, rounding can blow up the entries that A hardly sees, at no cost in evidence.
-    fits_noise = (size > 1) & ((size * error > 1) | (heavy_tailed(model, state) < log_evidence))
+    fits_noise = (size > 1) & ((size * error > 1) | (odds < 0))
     dense = dense._replace(probability=layers.probability)
     return dense.where(fits_noise, layers), fits_noise
 

@@ -48,14 +48,14 @@ SPARSE_ON_A_GRID = 32  # entries in use; with more, a search takes long and seld
 def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     """The answer in the user's units. `guess (B, N)` marks entries that another solver found."""
     problem, snapshots = _condensed(Problem.of(_in_double(tile), normalize=True))
-    if is_searchable(problem.structure, problem.snapshots):
+    if is_searchable(problem.structure, problem.r.shape[1]):
         layers = LAYERS_BEFORE_A_SEARCH
         estimate, stage = _searched(tile, problem, guess, max_sources)
     else:
         layers, state = LAYERS, _careful_layers(problem)
         estimate, stage = _unsearched(tile, state, max_sources)
         without_grid = problem.structure._replace(layout=None)
-        if max_sources is None and is_searchable(without_grid, problem.snapshots):
+        if max_sources is None and is_searchable(without_grid, problem.r.shape[1]):
             estimate, stage = _searched_where_sparse(tile, state, estimate, stage)
     if snapshots is not None:
         estimate = estimate._replace(x=snapshots @ estimate.x)
