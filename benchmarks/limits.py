@@ -218,6 +218,7 @@ def long_blurs(rng: Rng) -> Iterator[str]:
         ("Gaussian of width 10", np.exp(-(lag**2) / 200), 0.008),
         ("sinc, a third of the band", np.sinc(lag / 3), 0.02),
         ("2-D Gaussian of width 2", np.exp(-(side[:, None] ** 2 + side**2) / 8), 0.01),
+        ("Airy pattern", abs(np.fft.ifft2(np.hypot(side[:, None], side) < 12)) ** 2, 0.005),
     ):
         x = sparse(rng, kernel.size, share * kernel.size)[:6]
         yield f"{name}: {compared(rng, usbl.operators.Convolution(kernel), x, 40)}"

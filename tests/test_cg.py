@@ -335,10 +335,12 @@ def test_spikes_behind_missing_traces_go_straight_to_conjugate_gradients(count, 
 
 @pytest.mark.filterwarnings("ignore:.*doubtful")
 @pytest.mark.parametrize(("L", "positive"), [(1, False), (1, True), (3, False), (3, True)])
-def test_a_few_spikes_under_a_large_blur_are_told_apart(L, positive):
+def test_a_few_spikes_on_coupled_columns_in_any_order_are_told_apart(L, positive):
     rng, n = np.random.default_rng(0), 4096
-    blur = Convolution(np.exp(-(np.fft.fftfreq(n, 1 / n) ** 2) / 8))
-    x, support = np.zeros((L, n)), [100, 104, 2000, 3000]
+    order = np.random.default_rng(1).permutation(n)
+    shuffle = scipy.sparse.eye_array(n, format="csr")[order]
+    blur = Convolution(np.exp(-(np.fft.fftfreq(n, 1 / n) ** 2) / 8)) @ shuffle
+    x, support = np.zeros((L, n)), sorted(order[[100, 104, 2000, 3000]])
     x[:, support] = 1 + rng.random((L, 4))
     y = blur(x).numpy() + 1e-3 * rng.normal(size=(L, n))
     result = usbl.recover(blur, y, joint=True, positive=positive)

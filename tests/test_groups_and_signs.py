@@ -121,9 +121,9 @@ def test_positive_sources_between_the_columns_predict_y_as_well_as_nnls():
 
 
 def test_joint_positive_samples_that_share_their_noise():
-    A, x, *_ = draw("iid", (40, 60), (1,))
+    A, x, *_ = draw("iid", (30, 60), (1,))
     clean = (x.abs() * torch.linspace(1, 2, 4)[:, None]) @ A.T
-    y = clean + 0.01 * clean.std() * torch.from_numpy(np.random.default_rng(0).normal(size=40))
+    y = clean + 0.01 * clean.std() * torch.from_numpy(np.random.default_rng(0).normal(size=30))
     assert nmse_db(recover(A, y, joint=True, positive=True).x[0], x[0].abs()) < -25
 
 

@@ -154,7 +154,7 @@ def test_a_sample_ignores_its_batch_and_only_spikes_get_patches():
 
 
 def test_on_a_device_without_float64():
-    x = spikes()
+    x = spikes() * (np.arange(N) < 600)
     y = torch.tensor(noisy(circular()(x)), dtype=torch.float32)
     with single_precision_device():
         result = usbl.recover(Convolution(circular().values.float().to(DEVICE)), y.to(DEVICE))

@@ -23,7 +23,7 @@ TRIED = np.arange(1, 6) * (5**0.5 - 1) / 2 % 1
 WALK = 0.9
 ALIKE = 0.5  # of a column's overlaps, in energy: the least that the typical stencil must explain
 EXACT = 1e-10  # of a block of AᴴA, unless the products' own rounding is near that
-ROUNDING_MARGIN = 30
+ROUNDING_MARGIN = 30  # and then it is this many times that rounding
 PROBES = 16  # products that tell the columns' energies
 
 
@@ -43,12 +43,11 @@ class Stencil:
         self.operator, self.grid, self.dtype = A, grid, double.dtype
         self._like = double if double.device == like.device else like[:0]
         N, columns = A.shape[1], (TRIED * A.shape[1]).astype(int)
-        spikes = self._spread(columns[:, None], torch.ones(len(columns), 1))
-        self.norm = 1.0
+        one = self.on_cpu(like.new_ones(1, 1))
+        spikes, self.norm = self._spread(columns[:, None], one.expand(len(columns), 1)), 1.0
         self.norm = float(safe_norm(self.forward(spikes), -1).median())
-        rows = self._gram(spikes).gather(
-            1, torch.from_numpy(self.moved(columns[:, None], range(N)))
-        )
+        around = torch.from_numpy(self.moved(columns[:, None], np.arange(N)))
+        rows = self._gram(spikes).gather(1, around)
         rows = rows / (rows[:, :1].real + torch.finfo(torch.float64).tiny)
         misfits = abs2(rows.abs() - rows.abs().median(0).values)[:, 1:].sum(-1)
         self._row = rows[misfits.argmin()]
@@ -66,10 +65,10 @@ class Stencil:
         self._tolerance = max(EXACT, ROUNDING_MARGIN * float(rounding))
         circulant = ifftn(self._transform(self._row) * self._transform(trial)).flatten()
         self._is_circulant = bool(self._agree(circulant[None], answer))
-        self.energies = torch.ones(1)
+        self.energies = one[0].real
         if not self._is_circulant:
             seen = (self.adjoint(self._signs(1, A.shape[0], seed)) for seed in range(PROBES))
-            self.energies = sum((abs2(each[0]) / PROBES for each in seen), torch.zeros(1)).clamp(1)
+            self.energies = sum((abs2(each[0]) / PROBES for each in seen), 0 * one[0].real).clamp(1)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.on_cpu(self.operator(x.to(self._like))) / self.norm
@@ -80,7 +79,7 @@ class Stencil:
     def on_cpu(self, values: Tensor) -> Tensor:
         return values.cpu().to(self.dtype)
 
-    def moved(self, entries: np.ndarray, offsets: np.ndarray | range, sign: int = 1) -> np.ndarray:
+    def moved(self, entries: np.ndarray, offsets: np.ndarray, sign: int = 1) -> np.ndarray:
         """Around the grid's ends."""
         places = (np.unravel_index(np.ravel(each), self.grid) for each in (entries, offsets))
         sums = [
@@ -90,10 +89,10 @@ class Stencil:
         return np.ravel_multi_index(sums, self.grid, mode="wrap")
 
     def blocks(self, patches: np.ndarray, extent: int) -> Tensor:
-        """AᴴA among the entries of each patch, `(P, n, n)`. Those are among the `extent` nearest
-        to its first.
+        """AᴴA within each patch, `(P, n, n)`, which lies among the `extent` nearest to its first.
 
-        The typical column's overlaps are tried first, then products that far patches share.
+        A probe tests the typical column's overlaps, and then products that far patches share.
+        A patch that fails both gets products of its own.
         """
         if isinstance(self.operator, Sparse) and not self._is_circulant:
             return self.on_cpu(self.operator.grams(patches, self.norm))
@@ -103,23 +102,22 @@ class Stencil:
             return blocks
         for group in self._far_apart(patches[:, 0], extent):
             # Of unequal sizes, or what one patch adds to another could go unseen by chance.
-            signs = self._signs(*patches[group].shape) * torch.from_numpy(
-                1 + group[:, None] / len(patches)
-            )
+            sizes = torch.from_numpy(1 + group[:, None] / len(patches))
+            signs = sizes * self._signs(*patches[group].shape)
             answers = self._within(patches[group], signs[:, None])[:, 0]
             for together in (True, False):
                 wrong = ~self._agree((blocks[group] @ signs[..., None])[..., 0], answers)
                 group, signs, answers = group[wrong.numpy()], signs[wrong], answers[wrong]
                 for part in [group] if together else group[:, None]:
-                    identity = torch.eye(patches.shape[1]).expand(len(part), -1, -1)
+                    identity = torch.eye(patches.shape[1], device="cpu").expand(len(part), -1, -1)
                     blocks[part] = self._within(patches[part], identity).mT
         return blocks
 
     def _far_apart(self, centres: np.ndarray, extent: int) -> Iterator[np.ndarray]:
         """Groups of patches whose columns should not overlap."""
-        near = self._transform(self._spread(self.nearest[None, :extent], torch.ones(1, extent)))
+        near = torch.from_numpy(np.bincount(self.nearest[:extent], minlength=len(self.nearest)))
         reach = self._transform((self.cosines > self._tolerance).double())
-        touching = ifftn(abs2(near) * reach).real.flatten().numpy() > 0.5
+        touching = ifftn(abs2(self._transform(near.double())) * reach).real.flatten().numpy() > 0.5
         clashes = touching[self.moved(centres[:, None], centres, -1)]
         colours = np.zeros(len(centres), int)
         for index, row in enumerate(clashes):
@@ -141,7 +139,7 @@ class Stencil:
         return self.adjoint(self.forward(x))
 
     def _spread(self, entries: np.ndarray, values: Tensor) -> Tensor:
-        zeros = torch.zeros(len(values), self.operator.shape[1], dtype=self.dtype)
+        zeros = torch.zeros(len(values), self.operator.shape[1], dtype=self.dtype, device="cpu")
         return zeros.scatter_(1, torch.from_numpy(entries).expand(values.shape), values.to(zeros))
 
     def _signs(self, count: int, size: int, seed: int = 0) -> Tensor:

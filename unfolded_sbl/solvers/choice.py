@@ -76,6 +76,15 @@ def heavy_tailed(model: Model, state: ExactState) -> Tensor:
     return _log_likelihood(model, state) - fitted - math.log(model.correlation.shape[-1] + 1)
 
 
+def is_stuck(problem: Problem, model: Model, belief: Belief, state: ExactState) -> Tensor:
+    """Whether the search calls most of y noise, which the layers decisively explain.
+
+    Among many broad sources, no single column may gain enough to be taken.
+    """
+    called_noise = problem.misfit(belief.mean.x) > problem.y_energy / 2
+    return called_noise.flatten() & (heavy_tailed(model, state) > belief.log_evidence + DECISIVE)
+
+
 def unless_fitting_noise(
     problem: Problem, model: Model, state: ExactState, layers: Estimate
 ) -> tuple[Estimate, Tensor]:
@@ -85,10 +94,8 @@ def unless_fitting_noise(
     dense, log_evidence = ridge_regression(problem, model)
     odds = heavy_tailed(model, state) - log_evidence
     # Where A's rows are orthogonal, ridge regression alone cannot tell signal from noise.
-    knows_better = (odds > DECISIVE) & (
-        REFUTED * layers.noise_variance < dense.noise_variance
-    ).flatten()
-    if knows_better.any():
+    is_quieter = (REFUTED * layers.noise_variance < dense.noise_variance).flatten()
+    if (knows_better := is_quieter & (odds > DECISIVE)).any():
         told = ridge_regression(problem, model._replace(known_noise=layers.noise_variance))[0]
         dense = told.where(knows_better, dense)
     expected = expected_energy(dense).flatten()

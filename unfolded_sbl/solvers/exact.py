@@ -103,6 +103,9 @@ def _searched(
     odds = choice.odds_of_own_variances(model, belief, own)
     if (unequal := (odds > choice.DECISIVE) & ~blended).any():
         estimate = choice.with_rival(_estimate_of(own), estimate, -odds).where(unequal, estimate)
+    if (stuck := choice.is_stuck(problem, model, belief, state) & ~unequal).any():
+        layers = choice.unless_fitting_noise(problem, model, state, _whole_estimate(state))[0]
+        estimate, stage = layers.where(stuck, estimate), stage.masked_fill(stuck, Stage.EXACT_SBL)
     evidence = (belief.log_evidence + odds * unequal).maximum(choice.heavy_tailed(model, state))
     # The layers' evidence cannot speak for an answer that the known noise level refutes.
     evidence = belief.log_evidence.where(choice.is_refuted(problem, model, estimate), evidence)
@@ -184,17 +187,20 @@ def _result(
         probability=estimate.probability,
     )
     fields = problem.in_units(covering(problem, result)).everything()
-    return Result.of(**{name: _as_given(field, tile.y) for name, field in fields.items()})
+    return Result.of(**{name: as_given(field, tile.y) for name, field in fields.items()})
 
 
 def _estimate_of(state: ExactState) -> Estimate:
     """The layers' answer. Its zeros are exact, unless neighbours share their evidence."""
-    structure = state.problem.structure
-    whole = shipped("cholesky", state.problem).report(state.problem, state)
+    structure, whole = state.problem.structure, _whole_estimate(state)
     state = likely(state) if structure.layout is None else state
     x = (non_negative(state) if structure.positive else state).x
-    variance = whole.variance + power(x - whole.x)
-    return Estimate(x, variance, whole.noise_variance, whole.probability)
+    return whole._replace(x=x, variance=whole.variance + power(x - whole.x))
+
+
+def _whole_estimate(state: ExactState) -> Estimate:
+    result = shipped("cholesky", state.problem).report(state.problem, state)
+    return Estimate(result.x, result.variance, result.noise_variance, result.probability)
 
 
 def _condensed(problem: Problem) -> tuple[Problem, Tensor | None]:
@@ -217,7 +223,7 @@ def _in_double(tile: Batch) -> Batch:
     return tile._replace(operator=operator, y=y, noise_variance=noise, directions=directions)
 
 
-def _as_given(field: Tensor, y: Tensor) -> Tensor:
+def as_given(field: Tensor, y: Tensor) -> Tensor:
     if field.dtype != torch.int64:
         largest = torch.finfo(y.dtype).max
         field = field if field.is_complex() else field.clamp(-largest, largest)

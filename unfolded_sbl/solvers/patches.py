@@ -37,14 +37,22 @@ RING = 3  # a spike joins a patch from this many times as far down the list of n
 AT_ONCE = 2**23  # entries of AᴴA
 VISITS = 3  # to an entry that matches the residual, before it is given up
 PATIENCE = 6  # patches for each spike, in all
-UNMEASURED = 100  # times the median variance
+UNMEASURED = 100  # times the median variance: an entry that A hardly sees
 FAINTEST = 1e-13  # the least eigenvalue of a patch's AᴴA that rounding leaves
 
 
 def in_patches(tile: Batch, result: Result, progress: bool) -> tuple[Result, Tensor]:
     """`result` with the answers that are spikes solved again, and a mask `(B,)` of those."""
-    spiky = _is_spiky(result.x)
-    if not spiky.any() or (A := _coupled_stencil(tile, result.x[spiky][:1])) is None:
+    structure, N = tile.structure, tile.operator.shape[1]
+    is_plain = structure.groups is None and not tile.in_basis and N >= RING * SMALLEST
+    spiky = _is_spiky(result) & (is_plain and matrix_count(tile.operator) is None)
+    for row in spiky.nonzero():
+        spiky[row] = is_coupled(tile, result.x[row, 0].abs().argmax(-1))
+    if not spiky.any():
+        return result, spiky
+    layout = structure.layout or own_grid(tile.operator)
+    A = Stencil(tile.operator, tile.y, layout.bands[0] if layout else (N,))
+    if not A.is_uniform:
         return result, torch.zeros_like(spiky)
     with patient_bar(progress, desc="in patches", unit=" patches") as bar:
         for row in spiky.nonzero():
@@ -65,9 +73,10 @@ class Scene:
         if known is not None:
             self.least_noise = max(self.least_noise, float(known) / self.size / self.size)
         clear = (power(first.x) > first.variance)[0].cpu()
-        self.x, self.probability = A.on_cpu(first.x[0]) / self.unit * clear, clear.double()
+        self.x = A.on_cpu(first.x[0]) / self.unit * clear
+        self.probability = first.probability[0].cpu().double().clamp(max=0.5).masked_fill(clear, 1)
         self.variance = first.variance[0].cpu().double() / self.unit / self.unit
-        self.first_variance = self.variance.median()
+        self.keeps_its_own = clear | (self.variance > UNMEASURED * self.variance.median())
         self.is_solved, self.stage = torch.zeros_like(clear), 0
 
     def solved(self, bar: Bar) -> Result:
@@ -76,7 +85,7 @@ class Scene:
         n = int((LOBES * (A.cosines > HIGHEST_SIDE_LOBE).sum()).clamp(SMALLEST, LARGEST))
         chance = highest_of(N, (self.sample.snapshots or L) * (1 + self.y.is_complex()))
         visits, last_noise = np.zeros(N, int), np.full(N, math.inf)
-        patience = PATIENCE * (int(self.probability.sum()) + 1)
+        patience = PATIENCE * (int((self.probability > 0.5).sum()) + 1)
         while True:
             residual, spikes = self.y - A.forward(self.x), self.probability[0].numpy() > 0.5
             noise = max(float(energy(residual[None])) / max(M - spikes.sum(), 1), self.least_noise)
@@ -121,12 +130,13 @@ class Scene:
     def _result(self, noise: float, is_doubtful: bool) -> Result:
         """Outside the patches, a measured entry is like the usual empty one inside."""
         empty = self.is_solved & (self.probability < 0.5)
-        keeps = self.is_solved | (self.variance > UNMEASURED * self.first_variance)
+        keeps = self.is_solved | self.keeps_its_own
         variance, probability = (
             each.where(keeps, each[empty].median().nan_to_num(0))
             for each in (self.variance, self.probability)
         )
         x, variance = self.x[None] * self.unit, variance[None] * self.unit * self.unit
+        first, status = self.first, Status.MAX_ITER if is_doubtful else Status.CONVERGED
         floor = self.least_noise * self.unit * self.unit
         fields = {
             "x": x,
@@ -134,13 +144,12 @@ class Scene:
             "precision": 1 / (power(x) + variance + floor),
             "probability": probability[None],
             "noise_variance": x.real.new_full((1, 1, 1), noise * self.size * self.size),
-            "status": torch.full((1, 1, 1), Status.MAX_ITER if is_doubtful else Status.CONVERGED),
-            "stage": torch.full((1, 1, 1), self.stage),
+            "status": torch.full_like(first.status, status),
+            "stage": torch.full_like(first.stage, self.stage),
         }
         if self.sample.noise_variance is not None:
             del fields["noise_variance"]
-        given = self.first.everything()
-        return self.first._replace(**{name: f.to(given[name]) for name, f in fields.items()})
+        return first._replace(**{k: exact.as_given(f, self.sample.y) for k, f in fields.items()})
 
 
 def _apart(A: Stencil, seeds: np.ndarray, spikes: np.ndarray, n: int) -> np.ndarray:
@@ -157,20 +166,10 @@ def _apart(A: Stencil, seeds: np.ndarray, spikes: np.ndarray, n: int) -> np.ndar
     return np.stack(patches)
 
 
-def _is_spiky(x: Tensor) -> Tensor:
+def _is_spiky(result: Result) -> Tensor:
     """A mask `(B,)`."""
+    x, is_clear = result.x, (power(result.x) > result.variance).any(-1)[:, 0]
     sizes = power(x * (1 / safe_norm(x, (1, 2))))[:, 0].sqrt()
     pairs, total = (sizes[:, 1:] * sizes[:, :-1]).sum(-1), sizes.square().sum(-1)
     largest = sizes.topk(int(FEW * x.shape[-1])).values.square().sum(-1)
-    return (pairs < ALONE * total) & (largest > (1 - LEFT_OUT) * total)
-
-
-def _coupled_stencil(tile: Batch, x: Tensor) -> Stencil | None:
-    A, structure = tile.operator, tile.structure
-    if tile.in_basis or structure.groups is not None or matrix_count(A) is not None:
-        return None
-    if A.shape[1] < RING * SMALLEST or not is_coupled(tile, x[0, :1].abs().argmax(-1)):
-        return None
-    layout = structure.layout or own_grid(A)
-    stencil = Stencil(A, tile.y, layout.bands[0] if layout else A.shape[1:])
-    return stencil if stencil.is_uniform else None
+    return is_clear & (pairs < ALONE * total) & (largest > (1 - LEFT_OUT) * total)
