@@ -23,9 +23,10 @@ VERY_DEEP = 3 * DEEP  # from here on a walk gets all the time that it can afford
 ASSUMED_NOISE = 1e-12  # of y's energy
 NEAR_THE_FLOOR = 1000  # times that; a larger misfit does not feel it
 KNOTS = 2  # that are undone, the tightest first, even where nothing is in doubt
-# A shaky support of up to FEW entries starts again from those of these ranks. The surest are seldom
-# wrong.
-FEW, STARTS = 6, ((0, 1, 2), (0, 1), (0, 1, 3), (0, 2, 3))
+FEW = 6  # entries
+# The entries that each new start from a support in doubt keeps. The surest are seldom wrong.
+FIRST_STARTS = ((0, 1, 2), (0, 1), (0, 1, 3), (0, 2, 3))
+FURTHER_STARTS = ((0,), (), (0, 2), (0, 3), (0, 4), (1,), *FIRST_STARTS, (0,))
 SHORT_WALK = 8  # steps, enough to meet the best support's rivals
 LONG_WALK = 60  # on a long x, to a distant peak: a pool would lack its columns
 # The near rivals are then met in a pool: the columns that are the likeliest to take part.
@@ -90,11 +91,11 @@ def _search(model: Model, guesses: list[Tensor]) -> Belief:
         walker.rebuild(partial(restarts.outside_a_knot, rank), tangled)
     survey, depth = walker.survey(), doubt * depth
     shaky = (survey.log_share < math.log(SURE)) | (survey.inflation > RUGGED)
-    for ranks in STARTS:
-        walker.rebuild(partial(restarts.surest, ranks), shaky & (depth > DEEP) & (size <= FEW))
+    _restart(walker, shaky & (depth > DEEP), FIRST_STARTS)
     survey = walker.survey()
     rugged = (depth > DEEP) & (survey.inflation > RUGGED)
     rugged &= survey.log_share < math.log(VERY_SURE)
+    _restart(walker, rugged, FURTHER_STARTS)
     # The deeper the valleys, the longer it takes to cross them.
     patience = rugged * 2 * walker.affordable_steps() * (depth / VERY_DEEP).clamp(max=1)
     patience = patience.long().maximum(doubt * SHORT_WALK)
@@ -134,6 +135,12 @@ def _search_a_pool(model: Model, peak: Tensor) -> Belief:
         )
 
     return Belief(widened(best), widened(mean), *rest)
+
+
+def _restart(walker: Walker, doubt: Tensor, starts: tuple[tuple[int, ...], ...]) -> None:
+    for ranks in starts if doubt.any() else ():
+        has_them = (walker.best != EMPTY).sum(-1) > max(ranks, default=0)
+        walker.rebuild(partial(restarts.surest, ranks), doubt & has_them)
 
 
 def _belief(walker: Walker, wanted: Tensor) -> Belief:
