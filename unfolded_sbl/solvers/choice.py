@@ -77,12 +77,13 @@ def heavy_tailed(model: Model, state: ExactState) -> Tensor:
 
 
 def is_stuck(problem: Problem, model: Model, belief: Belief, state: ExactState) -> Tensor:
-    """Whether the search calls most of y noise, which the layers decisively explain.
+    """Whether the search calls most of y noise, and the layers decisively explain most of that.
 
     Among many broad sources, no single column may gain enough to be taken.
     """
-    called_noise = problem.misfit(belief.mean.x) > problem.y_energy / 2
-    return called_noise.flatten() & (heavy_tailed(model, state) > belief.log_evidence + DECISIVE)
+    misfit = problem.misfit(belief.mean.x)
+    explained = (misfit > problem.y_energy / 2) & (misfit > REFUTED * state.posterior.misfit)
+    return explained.flatten() & (heavy_tailed(model, state) > belief.log_evidence + DECISIVE)
 
 
 def unless_fitting_noise(
