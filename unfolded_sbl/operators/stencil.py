@@ -44,10 +44,11 @@ class Stencil:
         self._like = double if double.device == like.device else like[:0]
         N, columns = A.shape[1], (TRIED * A.shape[1]).astype(int)
         one = self.on_cpu(like.new_ones(1, 1))
-        spikes, self.norm = self._spread(columns[:, None], one.expand(len(columns), 1)), 1.0
-        self.norm = float(safe_norm(self.forward(spikes), -1).median())
+        spikes = self._spread(columns[:, None], one.expand(len(columns), 1))
+        images = self.on_cpu(A(spikes.to(self._like)))
+        self.norm = float(safe_norm(images, -1).median())
         around = torch.from_numpy(self.moved(columns[:, None], np.arange(N)))
-        rows = self._gram(spikes).gather(1, around)
+        rows = self.adjoint(images / self.norm).gather(1, around)
         rows = rows / (rows[:, :1].real + torch.finfo(torch.float64).tiny)
         misfits = abs2(rows.abs() - rows.abs().median(0).values)[:, 1:].sum(-1)
         self._row = rows[misfits.argmin()]

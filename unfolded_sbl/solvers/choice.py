@@ -76,14 +76,14 @@ def heavy_tailed(model: Model, state: ExactState) -> Tensor:
     return _log_likelihood(model, state) - fitted - math.log(model.correlation.shape[-1] + 1)
 
 
-def is_stuck(problem: Problem, model: Model, belief: Belief, state: ExactState) -> Tensor:
+def is_stuck(belief: Belief, state: ExactState, layers_evidence: Tensor) -> Tensor:
     """Whether the search calls most of y noise, and the layers decisively explain most of that.
 
     Among many broad sources, no single column may gain enough to be taken.
     """
-    misfit = problem.misfit(belief.mean.x)
-    explained = (misfit > problem.y_energy / 2) & (misfit > REFUTED * state.posterior.misfit)
-    return explained.flatten() & (heavy_tailed(model, state) > belief.log_evidence + DECISIVE)
+    misfit = state.problem.misfit(belief.mean.x)
+    explained = (misfit > state.problem.y_energy / 2) & (misfit > REFUTED * state.posterior.misfit)
+    return explained.flatten() & (layers_evidence > belief.log_evidence + DECISIVE)
 
 
 def unless_fitting_noise(

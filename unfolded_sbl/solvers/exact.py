@@ -103,10 +103,11 @@ def _searched(
     odds = choice.odds_of_own_variances(model, belief, own)
     if (unequal := (odds > choice.DECISIVE) & ~blended).any():
         estimate = choice.with_rival(_estimate_of(own), estimate, -odds).where(unequal, estimate)
-    if (stuck := choice.is_stuck(problem, model, belief, state) & ~unequal).any():
+    layers_evidence = choice.heavy_tailed(model, state)
+    if (stuck := choice.is_stuck(belief, state, layers_evidence) & ~unequal).any():
         layers = choice.unless_fitting_noise(problem, model, state, _whole_estimate(state))[0]
         estimate, stage = layers.where(stuck, estimate), stage.masked_fill(stuck, Stage.EXACT_SBL)
-    evidence = (belief.log_evidence + odds * unequal).maximum(choice.heavy_tailed(model, state))
+    evidence = (belief.log_evidence + odds * unequal).maximum(layers_evidence)
     # The layers' evidence cannot speak for an answer that the known noise level refutes.
     evidence = belief.log_evidence.where(choice.is_refuted(problem, model, estimate), evidence)
     answer, is_dense = choice.final_answer(problem, model, estimate, evidence, tile.redundant)

@@ -45,7 +45,9 @@ def in_patches(tile: Batch, result: Result, progress: bool) -> tuple[Result, Ten
     """`result` with the answers that are spikes solved again, and a mask `(B,)` of those."""
     structure, N = tile.structure, tile.operator.shape[1]
     is_plain = structure.groups is None and not tile.in_basis and N >= RING * SMALLEST
-    spiky = _is_spiky(result) & (is_plain and matrix_count(tile.operator) is None)
+    if not is_plain or matrix_count(tile.operator) is not None:
+        return result, tile.y.new_zeros(len(tile.y), dtype=torch.bool)
+    spiky = _is_spiky(result)
     for row in spiky.nonzero():
         spiky[row] = is_coupled(tile, result.x[row, 0].abs().argmax(-1))
     if not spiky.any():
