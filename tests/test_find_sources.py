@@ -77,6 +77,18 @@ def test_float32_constants_in_an_atom_do_not_pass_for_sources():
     assert found.position == pytest.approx(frequencies, abs=1e-6)
 
 
+@pytest.mark.parametrize("in_single", ["y", "atom"])
+def test_float32_does_not_hide_sources_far_from_zero(in_single):
+    times, start = TIMES.float() if in_single == "atom" else TIMES, 1.7e9
+
+    def atom(timestamps):
+        return torch.exp(-((times - (timestamps - start)) ** 2) / 4)
+
+    y = signal(pulse, [4.3, 11.6], [2, 0.1]).astype("float32" if in_single == "y" else float)
+    found = find_sources(atom, start + np.arange(M), y)
+    assert found.position - start == pytest.approx([4.3, 11.6], abs=1e-3)
+
+
 def test_one_tone_meets_the_bound_of_rife_and_boorstyn():
     rng, sigma = np.random.default_rng(0), 0.1
     y = signal(tone, [0.3137], [1]) + sigma * noise(rng, 50, M)

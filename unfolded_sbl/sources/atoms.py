@@ -11,6 +11,9 @@ from torch.overrides import TorchFunctionMode
 from unfolded_sbl.tensors import ArrayLike, abs2, as_tensor, dtype_of, require_finite, safe_norm
 
 HALF_POWER = 0.5  # columns whose squared correlation is higher lie within one beam
+# A float32 may have blurred a position that is far from zero, or never have met it. Past this
+# error the noise in y has to tell, or every source would pass for rounding.
+MOST_ROUNDING = 1e-3
 
 
 class _Rounding(TorchFunctionMode):
@@ -82,7 +85,7 @@ class Atoms:
         some = self.candidates[:: 1 + len(self.candidates) // 16]
         turns = torch.linalg.vector_norm(self.slopes(some, *self.columns(some)), dim=0)
         spans_from_zero = (some.abs() / self.span).where(self.span > 0, 0)
-        return self.eps * (1 + float((turns * spans_from_zero).sum(1).max()))
+        return min(self.eps * (1 + float((turns * spans_from_zero).sum(1).max())), MOST_ROUNDING)
 
     def _slope(self, positions: Tensor, move: Tensor) -> Tensor:
         try:
