@@ -1,10 +1,12 @@
 """Small seeded problems and error measures for the tests."""
 
 import numpy as np
+import scipy.sparse
 import torch
 
 from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.gate.structure import Structure
+from unfolded_sbl.operators import DCT, Function
 from unfolded_sbl.solvers import matrix_free
 from unfolded_sbl.synthetic import make_matrix, make_signals, measure, random_stream
 
@@ -44,6 +46,15 @@ def perturbed(net, size=0.03):
     for parameter in net.layers.parameters():
         parameter.data += size * torch.randn(parameter.shape, generator=generator)
     return net
+
+
+def loud_directions(count, M, N):
+    """An operator with `count` singular values of 1,000, and the others 1."""
+    rng = np.random.default_rng(0)
+    values = scipy.sparse.diags_array(np.where(np.arange(M) < count, 1e3, 1))
+    rows = values @ scipy.sparse.eye_array(N, format="csr")[rng.permutation(N)[:M]]
+    A = DCT(M) @ rows @ DCT(N) @ scipy.sparse.diags_array(rng.choice([-1.0, 1.0], N)) @ DCT(N)
+    return Function(A, A.adjoint, A.shape)
 
 
 def solve_by_cg(A, y, progress=False, **settings):

@@ -8,7 +8,7 @@ import pywt
 import scipy.sparse
 
 import unfolded_sbl as usbl
-from tests.problems import nmse_db, relative_error, solve_by_cg
+from tests.problems import loud_directions, nmse_db, relative_error, solve_by_cg
 from tests.test_cg import sparse_problem
 from unfolded_sbl.operators import PartialFourier, Sparse, Wavelet
 from unfolded_sbl.solvers import matrix_free
@@ -75,6 +75,13 @@ def test_a_few_loud_directions_do_no_harm(field):
     result = solve_by_cg(A, A @ x + 0.01 * rng.normal(size=300))
     assert nmse_db(result.x, x) < -55
     assert result.noise_variance == pytest.approx(1e-4, rel=0.5)
+
+
+def test_as_many_directions_are_turned_down_as_are_loud():
+    rng = np.random.default_rng(0)
+    A = loud_directions(60, 2400, 4000)
+    x = rng.normal(size=4000) * (rng.permutation(4000) < 200)
+    assert nmse_db(solve_by_cg(A, A(x).numpy() + 0.01 * rng.normal(size=2400)).x, x) < -30
 
 
 def test_a_low_rank_is_not_turned_down():

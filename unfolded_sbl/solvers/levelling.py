@@ -24,7 +24,8 @@ from unfolded_sbl.tensors import abs2, dtype_of, in_double, safe_norm
 LOUDEST, QUANTILES = 4, (1 / 2, 1 / 8)
 UNEVEN = 0.5  # a level must leave less of A's energy than this; chance alone leaves over 0.9
 GLANCE, PROBES = 2, 16  # products that tell whether the rows are uneven, and how loud each is
-DIRECTIONS = 40  # the most that are turned down
+DIRECTIONS, MOST_DIRECTIONS = 40, 400  # that are turned down: twice as many as seem loud
+SKETCH_ENTRIES = 2**24  # which bounds them too
 LOUD_DIRECTION = 30  # times the least of their singular values. Up to that, more steps suffice.
 SURER = 0.5  # the share of the variance from which a later answer is taken
 DISTRUST = (1, 5, torch.inf)  # the factor on an answer's variance, for each `Status`
@@ -66,10 +67,13 @@ def _damper(A: Operator, dtype: torch.dtype) -> Operator | None:
     """For a few loud directions, found by a randomised SVD. The layers see to a single one."""
     M, N = A.shape
     size = safe_norm(y := A(probes(1, N, dtype, A.device)), -1)
-    # The eigenvalue of AAᴴ at which its energy lies, over their mean.
-    if min(M, N) <= DIRECTIONS or abs2(A.adjoint(y / size) / size).sum() * min(M, N) < OUTLIER:
+    # About how many directions hold A's energy: (Σλ)² / Σλ² of the eigenvalues of AAᴴ.
+    loud = float(1 / abs2(A.adjoint(y / size) / size).sum())
+    if min(M, N) <= DIRECTIONS or OUTLIER * loud > min(M, N):
         return None
-    span = torch.linalg.qr((A(probes(DIRECTIONS, N, dtype, A.device)) / size).T).Q
+    is_affordable = 2 * loud <= min(MOST_DIRECTIONS, SKETCH_ENTRIES / max(M, N))
+    count = max(DIRECTIONS, round(2 * loud)) if is_affordable else DIRECTIONS
+    span = torch.linalg.qr((A(probes(count, N, dtype, A.device)) / size).T).Q
     turn, values, _ = torch.linalg.svd(A.adjoint(span.T).conj() / size, full_matrices=False)
     rounding = ROUNDING * torch.finfo(dtype).eps * values[0]  # all that a low rank leaves
     if values[1] <= LOUD_DIRECTION * values[-1] or values[-1] <= rounding:
