@@ -24,7 +24,15 @@ from unfolded_sbl.layer import POSTERIORS, Layer
 from unfolded_sbl.operators import Operator, as_operator
 from unfolded_sbl.operators.parts import real_form
 from unfolded_sbl.operators.platform import without_autocast
-from unfolded_sbl.pretrained import FOLDER, NEIGHBOURS, require_depth, set_depth, suitable_posterior
+from unfolded_sbl.pretrained import (
+    FOLDER,
+    MANY_TWINS,
+    NEIGHBOURS,
+    needs_many_twins,
+    require_depth,
+    set_depth,
+    suitable_posterior,
+)
 from unfolded_sbl.priors.mackay import NEGLIGIBLE, ExactState
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.supports.inclusion import inclusion
@@ -50,6 +58,8 @@ class UnfoldedSBL(nn.Module):
         posterior: "utamp" is the paper's. "cholesky" is exact, for nearly parallel columns.
             "cg" is the same from products alone, for any size, and always normalises.
         prune: With "cholesky", entries this far below the mean are dropped, which saves time.
+        twins: With "cg", the problems of known truth that give the variances. One is pooled over
+            neighbours. Nearly parallel columns need about 15, and each costs as much as `y`.
         grid: The shape in which x is laid out, if neighbours may be alike.
         groups: A length, or N labels, of entries that are zero together.
         positive: x ≥ 0.
@@ -70,6 +80,7 @@ class UnfoldedSBL(nn.Module):
     epsilon: EpsilonRule = "closed_form"
     posterior = "utamp"
     prune = NEGLIGIBLE
+    twins = 1
     structure = Structure()
     real = False
 
@@ -85,6 +96,7 @@ class UnfoldedSBL(nn.Module):
         checkpointing: bool = False,
         posterior: str = "utamp",
         prune: float = NEGLIGIBLE,
+        twins: int = 1,
         grid: int | Sequence[int] | None = None,
         groups: ArrayLike = None,
         positive: bool = False,
@@ -92,6 +104,7 @@ class UnfoldedSBL(nn.Module):
     ) -> None:
         super().__init__()
         require_count(num_layers, "num_layers")
+        require_count(twins, "twins")
         self.learn = tuple(dict.fromkeys([learn] if isinstance(learn, str) else learn))
         kind = _kind(posterior)
         if unknown := [name for name in self.learn if name not in kind.CORRECTIONS]:
@@ -99,9 +112,11 @@ class UnfoldedSBL(nn.Module):
             raise ValueError(f"cannot learn {unknown[0]!r}; choose from {choices}")
         _require_prior(self.learn)
         self.normalize, self.joint, self.checkpointing = bool(normalize), joint, checkpointing
-        self.posterior, self.epsilon, self.prune = posterior, require_rule(epsilon), prune
-        for name in ("epsilon", "prune"):
-            if name not in kind.SETTINGS and getattr(self, name) != getattr(UnfoldedSBL, name):
+        self.posterior, self.epsilon = posterior, require_rule(epsilon)
+        self.prune, self.twins = prune, int(twins)
+        for name in ("epsilon", "prune", "twins"):
+            is_used = name in kind.SETTINGS or (name, posterior) == ("twins", "cg")
+            if not is_used and getattr(self, name) != getattr(UnfoldedSBL, name):
                 raise ValueError(f"posterior={posterior!r} has no use for {name}; leave it out")
         self.operator, self.real = as_operator(A), yes_or_no(real, "real")
         N = self.operator.shape[1]
@@ -191,7 +206,7 @@ class UnfoldedSBL(nn.Module):
 
     def pose(self, batch: Batch) -> Problem:
         """The problem in the form that the layers work on."""
-        return _kind(self.posterior).pose(batch, self.normalize)
+        return _kind(self.posterior).pose(batch._replace(twins=self.twins), self.normalize)
 
     def states(self, problem: Problem) -> Iterator[Any]:
         """The state after each layer. `state.x * problem.units` is in the user's units."""
@@ -240,7 +255,7 @@ class UnfoldedSBL(nn.Module):
             "epsilon": self.epsilon,
         }
         # Only where they matter, so that earlier releases open all that they can run.
-        for name in ("posterior", "prune", "real"):
+        for name in ("posterior", "prune", "twins", "real"):
             if getattr(self, name) != getattr(UnfoldedSBL, name):
                 settings[name] = getattr(self, name)
         settings |= self.structure.settings()
@@ -304,11 +319,13 @@ class UnfoldedSBL(nn.Module):
         require_depth(num_layers, posterior)
         operator = as_operator(A)
         structure = Structure.of(operator.shape[1], grid=grid, groups=groups, positive=positive)
+        stacked = operator.dtype.is_complex and (real or positive)
+        posed = real_form(operator) if stacked else operator
         if chosen := posterior == "auto":
-            stacked = operator.dtype.is_complex and (real or positive)
-            posterior = suitable_posterior(real_form(operator) if stacked else operator)
+            posterior = suitable_posterior(posed)
         _kind(posterior).prepare(operator, True)
-        net = cls.load(FOLDER / _kind(posterior).PRETRAINED, operator)
+        many = posterior == "cg" and needs_many_twins(posed)
+        net = cls.load(MANY_TWINS if many else FOLDER / _kind(posterior).PRETRAINED, operator)
         set_depth(net.layers, num_layers)
         if posterior == "utamp" and (structure.layout or operator.layout):
             trained = cls.load(NEIGHBOURS, [[1.0]]).get_submodule("layers.0.neighbours")
@@ -353,7 +370,7 @@ class UnfoldedSBL(nn.Module):
         A, joint = self.operator if A is None else A, self.joint if joint is None else joint
         batch = Batch.of(A, y, joint, noise_variance, finite)
         self.structure.require_size(batch.operator.shape[1])
-        return batch.knowing(self.structure, self.real)
+        return batch.knowing(self.structure, self.real)._replace(twins=self.twins)  # for its tiles
 
     def _admit(self, batch: Batch) -> None:
         _kind(self.posterior).require_size(batch.operator.shape)

@@ -12,7 +12,8 @@ from unfolded_sbl.cli.train import TrainCLI
 
 ROOT = Path(__file__).parents[2]
 CONFIGS = ROOT / "configs"
-FOR_TRAIN = sorted(set(CONFIGS.glob("*.yaml")) - {CONFIGS / "pretrain_cg.yaml"})  # it has a script
+# Those for conjugate gradients have a script of their own.
+FOR_TRAIN = sorted(set(CONFIGS.glob("*.yaml")) - set(CONFIGS.glob("pretrain_cg*.yaml")))
 
 
 def test_the_defaults_are_the_quick_config():

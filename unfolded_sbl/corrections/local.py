@@ -33,8 +33,8 @@ class LocalGains(Controlled):
         self, state: LocalState, problem: Problem, seen: Evidence, choice: Choice
     ) -> Choice:
         q, tau_q, d, misfit, typical, stiffness, *_ = seen.measured
-        M, N = problem.transform.shape
-        moved, twin = power(q[:, :-1] - state.q[:, :-1]), power(q[:, -1:])
+        (M, N), L = problem.transform.shape, problem.r.shape[1]
+        moved, twin = power(q[:, :L] - state.q[:, :L]), power(q[:, L:])
         entries = d, tau_q, state.g, seen.level, seen.ratio, seen.own[:, :1], moved, twin
         share, square, level, weighted, faint, size, moved, error, log_tau_q, twin = _means(
             *entries

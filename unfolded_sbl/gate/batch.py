@@ -51,6 +51,7 @@ class Batch(NamedTuple):
     redundant: bool = False  # whether a tall A lost rows that would prove y to be noiseless
     snapshots: int = 0  # how many independent samples the L are worth, if that is fewer
     in_basis: bool = False  # whether x holds a basis's coefficients; a whitened A no longer tells
+    twins: int = 1  # that conjugate gradients solve beside each sample
 
     @classmethod
     def of(
@@ -115,7 +116,7 @@ class Batch(NamedTuple):
         B, L, _ = self.y.shape
         # Below about 128 rows a matrix product waits for memory, so a tile holds that many
         # unless they are huge.
-        length = L * max(self.operator.shape)
+        length = (L + self.twins - 1) * max(self.operator.shape)
         most = max(TILE_ENTRIES // length, min(128, 4 * TILE_ENTRIES // length), 1)
         size = math.ceil(B / math.ceil(B / most)) if B else 1
         return (slice(start, start + size) for start in range(0, max(B, 1), size))

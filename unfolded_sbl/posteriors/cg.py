@@ -3,7 +3,8 @@
 The mean solves (AᴴA + σ²/g)·x = Aᴴy. For the variances the same system is solved for a twin, whose
 truth √g·u and noise σ·w are known: u and w are fixed random signs. The twin's mean has the power
 g·d, and its error g(1 − d). Each is noisy, but their ratio gives τq, which varies slowly from entry
-to entry, and so can be pooled. The twin is the last of the L + 1 rows of every tensor here.
+to entry, and so can be pooled. Among nearly parallel columns it does not, and T twins take the
+place of the neighbours. The twins are the last of the L + T rows of every tensor here.
 """
 
 from typing import NamedTuple
@@ -32,18 +33,18 @@ SHORT = 0.05
 WIDE = 2 / 3
 # The preconditioner follows the posterior variances, in which a column's energy counts σ²/τq times.
 # A larger discount than this would hide the directions that many columns share.
-MOST_DISCOUNT = 16
+MOST_DISCOUNT = 16  # for each twin: with many, τq itself shows which columns share
 HUGE = 1e12  # the variance of an entry that is not measured; x has a power near 1
 
 
 class PseudoMeasurement(NamedTuple):
-    q: Tensor  # (B, L + 1, N): x with noise of variance τq; for the twin, that noise alone
+    q: Tensor  # (B, L + T, N): x with noise of variance τq; for a twin, that noise alone
     tau_q: Tensor  # (B, 1, N)
     d: Tensor  # g / (g + τq), so that the posterior mean is d·q
-    misfit: Tensor  # ‖y − Ax‖² over the twin's, (B, 1, 1): MacKay's factor for σ²
+    misfit: Tensor  # ‖y − Ax‖² over a twin's, (B, 1, 1): MacKay's factor for σ²
     typical: Tensor  # (B, 1, 1): τq for a column of average norm
     stiffness: Tensor  # (B, 1, 1): how many times τq exceeds the part of it that is due to σ²
-    residual: Tensor  # (B, L + 1, M): y − Ax
+    residual: Tensor  # (B, L + T, M): y − Ax
     steps: Tensor  # (B, 1, 1), of conjugate gradients
     cut_short: Tensor  # (B, 1, 1): whether those were all that they may take
 
@@ -65,13 +66,13 @@ def posterior(
     truth = pad(g.sqrt() * A.twin_x, (0, 0, L, 0))
     x, error = _start(guess.q, guess.d, truth)
     residual = torch.cat([problem.r, noise.sqrt() * A.twin_noise], 1) - A.forward(error)
-    ridge, diagonal = _system(g, noise, guess.tau_q, A.energies)
+    ridge, diagonal = _system(g, noise, guess.tau_q, A.energies, MOST_DISCOUNT * A.twins)
     in_use = row_energy(guess.d.detach()) / A.shape[0]
     tolerance = TOLERANCE * (in_use / FEW_ENTRIES).clamp(max=1)
     x, residual, steps = descend(A, ridge, diagonal, x, residual, tolerance, most_steps)
 
     terms = _twins_terms(x[:, L:], truth[:, L:], g, guess.tau_q, A.energies, problem.floor)
-    measured = _precision(g, A.pooled_ratio(*terms), A.energies, tiny)
+    measured = _precision(g, A.twins_ratio(*terms), A.energies, tiny)
     tau_q, d, typical, doubt, weight, weighted = measured
     misfits, typical = row_energy(residual) + tiny, typical.exp()
     misfit = misfits[:, :L].mean(1, keepdim=True)
@@ -79,7 +80,7 @@ def posterior(
     stiffness = (typical / noise).minimum(noise * doubt / (misfit + 1e-3 * noise) + 1)
     # It is taken where most of the error lies, which may be in a few entries.
     stiffness = stiffness * (weighted / weight).exp() / typical
-    (q,), misfit = _unshrunk(x, d, truth), misfit / misfits[:, L:]
+    (q,), misfit = _unshrunk(x, d, truth), misfit / misfits[:, L:].mean(1, keepdim=True)
     cut_short = steps == most_steps
     return PseudoMeasurement(q, tau_q, d, misfit, typical, stiffness, residual, steps, cut_short)
 
@@ -91,9 +92,11 @@ def _start(q: Tensor, d: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @elementwise
-def _system(g: Tensor, noise: Tensor, tau_q: Tensor, energies: Tensor) -> tuple[Tensor, Tensor]:
+def _system(
+    g: Tensor, noise: Tensor, tau_q: Tensor, energies: Tensor, most_discount: float
+) -> tuple[Tensor, Tensor]:
     """The ridge, and what the preconditioner takes for the diagonal of AᴴA."""
-    return noise / g, energies / (tau_q * energies / noise).clamp(1, MOST_DISCOUNT)
+    return noise / g, energies / (tau_q * energies / noise).clamp(1, most_discount)
 
 
 @elementwise

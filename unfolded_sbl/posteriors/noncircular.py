@@ -68,9 +68,9 @@ class _Parts(Products):
     def adjoint(self, s: Tensor) -> Tensor:
         return _parts(self.whole.adjoint(_whole(s)))
 
-    def pooled_ratio(self, above: Tensor, below: Tensor, draws: int = 1) -> Tensor:
+    def twins_ratio(self, above: Tensor, below: Tensor) -> Tensor:
         sums = (parts[..., ::2] + parts[..., 1::2] for parts in (above, below))
-        return _twice(self.whole.pooled_ratio(next(sums), next(sums), draws))
+        return _twice(self.whole.twins_ratio(next(sums), next(sums)))
 
 
 def _parts(values: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ POOLING_RADIUS = (24, 3, 2)
 FAINTEST = 1e-8  # of the mean energy: a column that A does not see at all
 # A squared singular value over this many times their mean stands out. A random matrix reaches 4.
 OUTLIER = 20
+PARALLEL = 0.8  # the cosine of columns that a pooled τq hardly tells apart
 IN_ORDER = 0.5  # the correlation between neighbours' log energies, from which they lie on a grid
 
 
@@ -55,7 +56,8 @@ class Products(Transform):
         if type(operator) is Dense and operator.values.ndim == 2 and is_plain(operator.values):
             self._packed = Packed(operator.matrix().T), Packed(operator.matrix().conj())
         self._loud: Tensor | None = None  # that direction u; y becomes y − u·uᴴy
-        self.twin_x, self.twin_noise = (probes(1, n, dtype, device, s) for n, s in ((N, 1), (M, 2)))
+        self.twin_x = probes(batch.twins, N, dtype, device, 1)
+        self.twin_noise = probes(batch.twins, M, dtype, device, 2)
         # What is only estimated needs no more digits than A has.
         own = dtype_of(precision_of(operator.dtype), dtype.is_complex)
         if batch.in_basis or (norms := _column_norms(operator)) is None:
@@ -68,6 +70,10 @@ class Products(Transform):
         self.energies = self.energies.to(dtype.to_real())
         self.column_norms = 1 / self._gain.to(dtype.to_real())
         self.spectrum = (self.energies.mean() * N / M).expand(M)
+
+    @property
+    def twins(self) -> int:
+        return len(self.twin_noise)
 
     def in_single_precision(self) -> Self:
         """An operator that is in double itself still multiplies in double, unless it is sparse."""
@@ -108,6 +114,19 @@ class Products(Transform):
         draws *= self.degrees * (2 * radius + 1) ** layout.ndim
         return _shrunk(fine[0] / fine[1], coarse[0] / coarse[1], layout.band_mean, draws)
 
+    def twins_ratio(self, above: Tensor, below: Tensor) -> Tensor:
+        """The same for each entry over the twins, `(B, T, N)`, or over neighbours for just one."""
+        if self.twins == 1:
+            return self.pooled_ratio(above, below)
+        return above.mean(1, keepdim=True) / below.mean(1, keepdim=True)
+
+    def has_parallel(self, columns: Tensor) -> Tensor:
+        """For each of `columns (B, K, 1)`, whether another is nearly parallel to it."""
+        spikes = self.twin_x.new_zeros(*columns.shape[:2], self.shape[1]).scatter(-1, columns, 1)
+        overlap = self.adjoint(self.forward(spikes)).abs()
+        larger = overlap.gather(-1, columns).maximum(self.energies)
+        return (overlap / larger).scatter(-1, columns, 0).amax(-1, keepdim=True) > PARALLEL
+
     def _probe(self, dtype: torch.dtype) -> None:
         """Divide by the columns' RMS norm, and estimate their energies as E|Aᴴw|²."""
 
@@ -119,7 +138,7 @@ class Products(Transform):
         # Its entries may well be in an order. If not, the layers notice.
         layout = self.layout = self.layout or Layout.of(self.shape[1])
         one = torch.ones(self.shape[1], dtype=dtype.to_real(), device=device)
-        first = self.operator.adjoint(self.twin_noise.to(dtype))[0]
+        first = self.operator.adjoint(self.twin_noise[:1].to(dtype))[0]
         self._gain = len(one) ** 0.5 / safe_norm(first, 0)
         if self._turn_down(dtype) is not None:
             self._gain = self._gain * sampled(2).mean().rsqrt()

@@ -7,15 +7,22 @@ import torch
 from torch import nn
 
 from unfolded_sbl.corrections.controller import Controller
+from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.iteration.coherence import has_lone_side_lobes, is_coherent
 from unfolded_sbl.iteration.loop import require_count
 from unfolded_sbl.operators import Dense, Operator
+from unfolded_sbl.operators.dense import matrix_count
+from unfolded_sbl.operators.matrix_free import probes
 from unfolded_sbl.operators.platform import without_autocast
 from unfolded_sbl.posteriors.cholesky import is_affordable, work
-from unfolded_sbl.tensors import precision_of
+from unfolded_sbl.posteriors.products import Products
+from unfolded_sbl.tensors import is_concrete, precision_of
 
 FOLDER = Path(__file__).parent
 NEIGHBOURS = FOLDER / "neighbours.safetensors"  # one correction, which all the paper's layers share
+MANY_TWINS = FOLDER / "cg_parallel.safetensors"
+MOST_ENTRIES_FOR_TWINS = 2**19  # of x or y. Each then takes a few kB.
+COLUMNS_TRIED = 5
 MOST_LAYERS = 32
 UNEVEN = 3  # the largest column norm over the smallest; random matrices stay below it
 MOST_WORK_IN_A_BASIS = 3e8  # min(M, N)²·max(M, N)
@@ -46,6 +53,21 @@ def suitable_posterior(operator: Operator) -> str:
         if operator.layout is not None and (is_tied or norms.max() > UNEVEN * norms.min()):
             return "cg"
         return "cholesky" if is_tied and not Phi.rank_one else "utamp"
+
+
+def needs_many_twins(operator: Operator) -> bool:
+    """Whether most of the columns that match a random y best are nearly parallel to another.
+
+    In a basis, neighbours tell more than twins do.
+    """
+    (M, N), B = operator.shape, matrix_count(operator) or 1
+    if operator.layout is not None or max(M, N) > MOST_ENTRIES_FOR_TWINS:
+        return False
+    y = probes(COLUMNS_TRIED, M, operator.dtype, operator.device).expand(B, -1, -1)
+    with torch.no_grad(), without_autocast(operator.device):
+        A = Products(Batch.of(operator, y, joint=True, finite=False))
+        parallel = A.has_parallel(A.adjoint(y).abs().argmax(-1, keepdim=True))
+    return is_concrete(parallel) and bool(2 * parallel.sum() > parallel.numel())
 
 
 def require_depth(num_layers: int, posterior: str) -> None:

@@ -47,11 +47,11 @@ class LocalState(NamedTuple):
     log_odds: Tensor  # (B, 1, N), that an entry is non-zero
     g: Tensor  # (B, 1, N), the prior variances
     circularity: Tensor  # (B, 1, N) for a complex x with neighbours, and else a real 0
-    q: Tensor  # (B, L + 1, N), with the twin's last
+    q: Tensor  # (B, L + T, N), with the twins' last
     next_q: Tensor  # a guess
     next_d: Tensor  # (B, 1, N), likewise
     tau_q: Tensor  # (B, 1, N)
-    residual: Tensor  # (B, L + 1, M), of the last posterior mean
+    residual: Tensor  # (B, L + T, M), of the last posterior mean
     noise: Tensor  # the σ² that the next posterior assumes
     noise_variance: Tensor  # and the one to report
     change: Tensor
@@ -118,7 +118,7 @@ def start(problem: Problem) -> LocalState:
     one, N = torch.ones_like(problem.scale), A.shape[1]
     share = (HEADROOM * _flatness(problem)).clamp(START_NOISE, 1)
     g, noise = one.expand(B, 1, N), _allowed(problem, share * problem.y_energy / M)
-    q = pad(-A.twin_x, (0, 0, L, 0)).expand(B, L + 1, N)
+    q = pad(-A.twin_x, (0, 0, L, 0)).expand(B, -1, N)
     tau_q = ((noise + A.spectrum[0]) / A.energies).expand(B, 1, N)
     return LocalState(
         x=q[:, :L],
@@ -130,7 +130,7 @@ def start(problem: Problem) -> LocalState:
         next_q=q,
         next_d=g / (g + tau_q),
         tau_q=tau_q,
-        residual=pad(problem.r, (0, 0, 0, 1)),
+        residual=pad(problem.r, (0, 0, 0, A.twins)),
         noise=noise,
         noise_variance=noise,
         change=one,
@@ -154,7 +154,8 @@ def _flatness(problem: Problem) -> Tensor:
 
 def observe(problem: Problem, measured: PseudoMeasurement) -> Evidence:
     A, structure, tau_q = cast(Products, problem.transform), problem.structure, measured.tau_q
-    q = measured.q[:, :-1].relu() if structure.positive else measured.q[:, :-1]
+    q = measured.q[:, : problem.r.shape[1]]
+    q = q.relu() if structure.positive else q
     q_power = power(q)
     ratio, size, d = map(structure.pool, (q_power / tau_q, q_power * measured.d**2, measured.d))
     level = ratio.log1p()

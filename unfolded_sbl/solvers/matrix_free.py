@@ -19,6 +19,7 @@ from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.operators.dense import matrix_count
 from unfolded_sbl.posteriors.cg import descend
 from unfolded_sbl.posteriors.products import Products
+from unfolded_sbl.pretrained import FOLDER, MANY_TWINS
 from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
 from unfolded_sbl.result import Result, Stage, Status
 from unfolded_sbl.solvers.levelling import also_levelled
@@ -32,7 +33,6 @@ MOST_FULL_LAYERS = 20  # a run that still needs all of them by then will not set
 SETTLED = 5e-3
 # The error, relative to ‖x‖², below which there is nothing to gain even without noise.
 EXACT = 1e-9
-PARALLEL = 0.8  # the cosine of columns that a pooled τq hardly tells apart
 # A real x is worth trying if the imaginary part of Aᴴy has under this share of its energy.
 NEARLY_REAL = 0.1
 # It is refuted by this many times the evidence that chance gives. At twice, an imaginary part is as
@@ -56,6 +56,12 @@ def solve(tile: Batch, progress: bool) -> Result:
     return Result.of(**fields)
 
 
+def with_many_twins(tile: Batch, progress: bool) -> Result:
+    """The same for nearly parallel columns, at several times the cost."""
+    tile = tile._replace(twins=_network(True, tile.y.device).twins)
+    return Result.of(**tile.by_tiles(lambda part: solve(part, progress).everything()))
+
+
 def _answers(tile: Batch, bar: Bar) -> Iterator[tuple[Tensor, Fields]]:
     """For some rows at a time. A real x halves the unknowns, so that is tried first."""
     left = torch.ones(len(tile.y), dtype=torch.bool, device=tile.y.device)
@@ -75,7 +81,7 @@ def _answers(tile: Batch, bar: Bar) -> Iterator[tuple[Tensor, Fields]]:
 
 def _run(tile: Batch, bar: Bar) -> tuple[Problem, LocalState]:
     """In single precision for as long as σ² hides the difference."""
-    network = _network(tile.y.device)
+    network = _network(tile.twins > 1, tile.y.device)
     layer, problem = cast(CGLayer, network.layers[0]), network.pose(tile)
 
     def settle(state: LocalState, problem: Problem, least_noise: float) -> LocalState:
@@ -133,7 +139,8 @@ def _report(problem: Problem, state: LocalState) -> Fields:
     if len(rows := _may_hide_in_noise(problem, state)):
         checked, doubtful[rows] = _against_least_squares(keep(problem, rows), keep(state, rows))
         state = LocalState(*(old.index_put((rows,), new) for old, new in zip(state, checked)))
-    result = _covering_unseen(problem, state, _network(state.x.device).report(problem, state))
+    network = _network(cast(Products, problem.transform).twins > 1, state.x.device)
+    result = _covering_unseen(problem, state, network.report(problem, state))
     status = status_of(state.change, SETTLED).masked_fill(
         doubtful | _has_a_rival(problem, state), Status.MAX_ITER
     )
@@ -157,7 +164,7 @@ def _without_idle(result: Result) -> Result:
 
 def _covering_unseen(problem: Problem, state: LocalState, result: Result) -> Result:
     """The entry of an empty column is as unknown as any entry was before the measurement."""
-    unseen = power(state.q[:, :-1]) == 0
+    unseen = power(state.q[:, : problem.r.shape[1]]) == 0
     if not unseen.any():
         return result
     unseen &= problem.transform.adjoint(state.residual[:, -1:]) == 0  # the twin's is never zero
@@ -214,8 +221,8 @@ def _against_least_squares(problem: Problem, state: LocalState) -> tuple[LocalSt
     """
     A, N = cast(Products, problem.transform), problem.transform.shape[1]
     x, noise, cut_short = _least_squares(problem, state.x, *THOROUGH)
-    truth = (energy(x) / N).sqrt() * A.twin_x
-    twin = problem._replace(r=A.forward(truth) + noise.sqrt() * A.twin_noise)
+    truth = (energy(x) / N).sqrt() * A.twin_x[:1]
+    twin = problem._replace(r=A.forward(truth) + noise.sqrt() * A.twin_noise[:1])
     error = energy(_least_squares(twin, 0 * truth, *THOROUGH)[0] - truth)
     # Were the layers' answer the better one, the two would be closer than that, and its own
     # variance would be the smaller.
@@ -251,7 +258,8 @@ def _has_an_imaginary_part(problem: Problem, state: LocalState) -> Tensor:
     pull = A.adjoint(torch.cat([imaginary, -real], -1)).square() / A.energies
     spread = (pull * (state.g / (state.g + state.tau_q))).sum(-1, keepdim=True)
     evidence = torch.cat([spread, pull.amax(-1, keepdim=True)], -1)
-    return ~(evidence[:, :-1].mean(1) <= REFUTING * evidence[:, -1]).all(-1)
+    data, twins = evidence.tensor_split([problem.r.shape[1]], 1)
+    return ~(data.mean(1) <= REFUTING * twins.mean(1)).all(-1)
 
 
 def _has_a_rival(problem: Problem, state: LocalState) -> Tensor:
@@ -261,16 +269,14 @@ def _has_a_rival(problem: Problem, state: LocalState) -> Tensor:
     """
     A = cast(Products, problem.transform)
     surest = (power(state.x) / state.variance).argmax(-1, keepdim=True)
-    spike = torch.zeros_like(state.x[:, :1]).scatter(-1, surest, 1)
-    overlap = A.adjoint(A.forward(spike)).abs()
-    larger = overlap.gather(-1, surest).maximum(A.energies)
-    cosine = (overlap / larger).scatter(-1, surest, 0).amax(-1, keepdim=True)
-    return (cosine > PARALLEL) & (problem.y_energy > 0)
+    return A.has_parallel(surest) & (problem.y_energy > 0)
 
 
 @cache
-def _network(device: torch.device) -> UnfoldedSBL:
+def _network(many_twins: bool, device: torch.device) -> UnfoldedSBL:
     """In single precision, whatever the data's: it only chooses variances."""
     with torch.inference_mode(False):
         any_matrix = torch.ones(1, 1, dtype=torch.float32, device=device)
-        return UnfoldedSBL.pretrained(any_matrix, 1, posterior="cg")
+        return UnfoldedSBL.load(
+            MANY_TWINS if many_twins else FOLDER / CGLayer.PRETRAINED, any_matrix
+        )

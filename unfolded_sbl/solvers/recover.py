@@ -17,7 +17,7 @@ from unfolded_sbl.iteration.problem import Problem, State, power
 from unfolded_sbl.iteration.settling import Headway, StopRule, has_settled
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordable
-from unfolded_sbl.pretrained import is_best_left_unwritten
+from unfolded_sbl.pretrained import is_best_left_unwritten, needs_many_twins
 from unfolded_sbl.result import Result, Status
 from unfolded_sbl.solvers import bases, checks, exact, matrix_free, precision
 from unfolded_sbl.solvers.networks import shipped
@@ -178,7 +178,13 @@ def _too_large(tile: Batch, progress: bool) -> Result:
 
 
 def _from_products(tile: Batch, progress: bool) -> Result:
+    """One twin and patches cost the least. Many twins take what those leave in doubt."""
     result, patched = in_patches(tile, matrix_free.solve(tile, progress), progress)
+    rows = ((result.status == Status.MAX_ITER).flatten() & ~patched).nonzero()[:, 0]
+    if len(rows) and not tile.in_basis and needs_many_twins(tile.operator):
+        again = matrix_free.with_many_twins(part := tile.select(rows), progress)
+        again, patched[rows] = in_patches(part, again, progress)
+        result = overwritten(result, rows, again)
     return sharpened(tile, result, ~patched)
 
 

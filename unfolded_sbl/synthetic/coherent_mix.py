@@ -43,7 +43,9 @@ class CoherentSamples(NamedTuple):
     predicts: Tensor | None  # off the grid: the matrix from x to the signal that is scored
 
 
-def draw_coherent_mix(rng: np.random.Generator, size: int) -> CoherentSamples:
+def draw_coherent_mix(
+    rng: np.random.Generator, size: int, shares: dict[str, float] = SIGNAL_SHARES
+) -> CoherentSamples:
     """One matrix and `size` signals `(B, L, N)`; fewer on a large matrix."""
     family = rng.choice(list(FAMILY_RANGES), p=[share for share, *_ in FAMILY_RANGES.values()])
     _, rows, ratio, parameters = FAMILY_RANGES[family]
@@ -78,11 +80,11 @@ def draw_coherent_mix(rng: np.random.Generator, size: int) -> CoherentSamples:
     positive = not is_complex and rng.random() < (0.5 if family == "spectra" else 0.08)
     if M > N and rng.random() < 0.4:
         density = rng.uniform(0.3, 1, B)
-    parts = np.split(density, rng.multinomial(B, list(SIGNAL_SHARES.values())).cumsum()[:-1])
+    parts = np.split(density, rng.multinomial(B, list(shares.values())).cumsum()[:-1])
     x = torch.cat(
         [
             make_signals(rng, (len(part), L * group, N // group), part, kind, is_complex)
-            for kind, part in zip(SIGNAL_SHARES, parts)
+            for kind, part in zip(shares, parts)
         ]
     )
     x = x.unflatten(1, (L, group)).mT.flatten(2)

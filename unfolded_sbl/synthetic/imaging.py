@@ -43,9 +43,9 @@ class Measured(NamedTuple):
     """In single precision. The L signals share one support."""
 
     operator: Operator
-    x: Tensor  # (1, L, N)
-    y: Tensor  # (1, L, M)
-    noise_variance: float
+    x: Tensor  # (B, L, N)
+    y: Tensor  # (B, L, M)
+    noise_variance: float | Tensor
     structure: Structure
     view: View  # from x to what a user would look at
 
@@ -92,7 +92,7 @@ def _image(rng: Rng) -> Scene:
         elif way < 0.7:
             scene = scene * _phase(rng, shape)
     elif way < 0.84:
-        response = np.exp(-((rng.uniform(2, 8) * _frequency(shape)) ** 2))
+        response = np.exp(-((rng.uniform(2, 8) * radial_frequency(shape)) ** 2))
         sensing = _blur(np.fft.ifftn(response).real, shape)
     else:
         sensing = _random_sparse(rng, scene.size, rng.uniform(0.15, 0.6), rng.choice([1, 8]))
@@ -104,7 +104,7 @@ def _coils(rng: Rng) -> Scene:
     shape, count = [(64, 64), (80, 64)][rng.choice(2)], int(rng.integers(2, 9))
     fourier, basis = PartialFourier(shape, _frequency_mask(rng, shape)), _basis(rng, shape)
     # Measured sensitivities are blank outside the object.
-    distance = np.fft.fftshift(_frequency(shape)) + 0.02 * _field(rng, shape, 8)
+    distance = np.fft.fftshift(radial_frequency(shape)) + 0.02 * _field(rng, shape, 8)
     inside = torch.tensor(distance.ravel() < (rng.uniform(0.38, 0.55) if rng.random() < 0.7 else 1))
 
     def fields(width: float) -> Tensor:
@@ -151,9 +151,9 @@ def _scene(rng: Rng, shape: Shape) -> np.ndarray:
         texture = _field(rng, fine, size * log_uniform(rng, 0.02, 0.4), rng.uniform(0.9, 2.2))
         scene = np.where(region, rng.random() + log_uniform(rng, 0.01, 0.25) * texture, scene)
     if rng.random() < 0.6:
-        distance = np.fft.fftshift(_frequency(fine)) + 0.03 * _field(rng, fine, size / 8)
+        distance = np.fft.fftshift(radial_frequency(fine)) + 0.03 * _field(rng, fine, size / 8)
         scene = scene * (distance < rng.uniform(0.25, 0.5))
-    blur = np.exp(-((log_uniform(rng, 2, 9) * _frequency(fine)) ** 2))
+    blur = np.exp(-((log_uniform(rng, 2, 9) * radial_frequency(fine)) ** 2))
     scene = np.fft.ifftn(np.fft.fftn(scene) * blur).real
     scene = scene[tuple(slice(None, None, f // n) for f, n in zip(fine, shape))]
     return scene + log_uniform(rng, 3e-4, 0.02) * rng.standard_normal(shape)
@@ -170,7 +170,7 @@ def _frequency_mask(rng: Rng, shape: Shape) -> np.ndarray:
         mask[tuple(place.astype(int) for place in places)] = True
         return mask
     drawn = (shape[0], *[1] * (len(shape) - 1)) if way < 0.62 else shape
-    radius = _frequency(drawn)
+    radius = radial_frequency(drawn)
     if rng.random() < 0.7:
         weight = -rng.uniform(0, 4) * np.log(radius + log_uniform(rng, 0.02, 0.3))
     else:
@@ -234,7 +234,7 @@ def _independent(rng: Rng) -> Scene:
     elif way < 0.46:
         operator, is_complex = PartialFourier(N, rng.permutation(N)[: round(share * N)]), True
     elif way < 0.54:
-        response = np.exp(-((rng.uniform(3, 9) * _frequency((N,))) ** 2))
+        response = np.exp(-((rng.uniform(3, 9) * radial_frequency((N,))) ** 2))
         operator, share = _blur(np.fft.ifft(response).real, (N,)), 0.15
     else:
         N, share = round(log_uniform(rng, 200, 400 if tall else 800)), tall or share
@@ -274,14 +274,14 @@ def _field(
     rng: Rng, shape: Shape, width: float | list[float], decay: float | None = None
 ) -> np.ndarray:
     """Noise of unit power that is smooth over `width` samples, or has a power-law tail."""
-    scaled = (2 * np.pi * _frequency(shape, width)[..., : shape[-1] // 2 + 1]) ** 2
+    scaled = (2 * np.pi * radial_frequency(shape, width)[..., : shape[-1] // 2 + 1]) ** 2
     response = np.exp(-scaled / 2) if decay is None else (1 + scaled) ** (-decay / 2)
     axes = range(len(shape))
     field = np.fft.irfftn(np.fft.rfftn(rng.standard_normal(shape)) * response, shape, axes)
     return field / np.sqrt(np.mean(field**2))
 
 
-def _frequency(shape: Shape, scales: float | list[float] = 1.0) -> np.ndarray:
+def radial_frequency(shape: Shape, scales: float | list[float] = 1.0) -> np.ndarray:
     """The distance of each bin of a DFT from zero, in cycles per sample."""
     axes = [np.fft.fftfreq(n) * s for n, s in zip(shape, np.broadcast_to(scales, len(shape)))]
     return np.sqrt(sum(axis**2 for axis in np.meshgrid(*axes, indexing="ij", sparse=True)))

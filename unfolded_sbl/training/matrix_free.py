@@ -18,14 +18,18 @@ from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.gate.progress import Bar
+from unfolded_sbl.iteration.elementwise import averaged
 from unfolded_sbl.iteration.problem import Problem, power
 from unfolded_sbl.layer import CGLayer
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.posteriors.products import Products
+from unfolded_sbl.pretrained import FOLDER
 from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
 from unfolded_sbl.synthetic import random_stream
 from unfolded_sbl.synthetic.imaging import draw_imaging
+from unfolded_sbl.synthetic.parallel_mix import draw_parallel
 from unfolded_sbl.training.soap import Soap
+from unfolded_sbl.weights import Weights
 
 RUNS = 16  # that take turns, so that consecutive steps are unlike
 GUIDED_SHARE = 0.08  # of the steps: the first, which take one layer and follow `_guidance` in full
@@ -42,7 +46,12 @@ class Run(NamedTuple):
 
 
 def pretrain(
-    output: Path, steps: int = 1000, window: int = 4, learning_rate: float = 0.006, seed: int = 0
+    output: Path,
+    steps: int = 1000,
+    window: int = 4,
+    learning_rate: float = 0.006,
+    seed: int = 0,
+    twins: int = 1,
 ) -> None:
     """Train the matrix-free layer on synthetic images, spectra and sparse systems.
 
@@ -52,9 +61,13 @@ def pretrain(
         window: The layers that a step differentiates.
         learning_rate: At its peak.
         seed: Of the start values and the problems.
+        twins: With more than one, the shipped layer goes on to learn nearly parallel columns.
     """
     torch.manual_seed(seed)
-    net = UnfoldedSBL(torch.ones(1, 1), 1, ("gains", "prior"), normalize=True, posterior="cg")
+    learn = ("gains", "prior")
+    net = UnfoldedSBL(torch.ones(1, 1), 1, learn, normalize=True, posterior="cg", twins=twins)
+    if twins > 1:
+        Weights.read(start := FOLDER / CGLayer.PRETRAINED).copy_into(net.layers, start)
     layer = net.layers[0]
     assert isinstance(layer, CGLayer)
     optimiser, rng = Soap(layer.parameters()), random_stream(seed, "train")
@@ -82,7 +95,7 @@ def pretrain(
 
 
 def _new_run(rng: np.random.Generator, net: UnfoldedSBL, layer: CGLayer) -> Run:
-    drawn = draw_imaging(rng)
+    drawn = draw_imaging(rng) if net.twins == 1 else draw_parallel(rng)
     problem = net.pose(Batch.of(drawn.operator, drawn.y, joint=True).knowing(drawn.structure))
     layers = rng.integers(8, 20) if rng.random() < 0.88 else rng.integers(20, 56)
     noise = drawn.noise_variance / problem.scale.square()
@@ -91,32 +104,33 @@ def _new_run(rng: np.random.Generator, net: UnfoldedSBL, layer: CGLayer) -> Run:
 
 
 def _log_error(estimate: Tensor, run: Run) -> Tensor:
-    return (power(run.view(estimate - run.x)).mean() + 1e-9 * power(run.x).mean()).log()
+    error = averaged(power(run.view(estimate - run.x)))
+    return (error + 1e-9 * averaged(power(run.x))).log().mean()
 
 
 def _guidance(state: LocalState, run: Run) -> Tensor:
     """What g and σ² should roughly be. Gradients through later layers are far noisier."""
     A = run.problem.transform
     assert isinstance(A, Products)
-    typical = (state.tau_q * A.energies).detach().log().mean().exp()
+    typical = averaged((state.tau_q * A.energies).detach().log()).exp()
     g = state.g + 0.01 * typical
     surprise = (power(run.x) + 0.01 * typical) / g
     likelihood = (30 * (surprise / 30).log1p() + g.log()).mean()
     excess = state.stiffness.detach().log() - WELL_CONDITIONED
     noise = run.noise.maximum(state.noise.detach() * (excess - 0.7 * excess.relu()).exp())
-    mean = state.g / (state.g + state.tau_q) * state.q[:, :-1]
+    mean = state.g / (state.g + state.tau_q) * state.q[:, : run.x.shape[1]]
     return _log_error(mean, run) + 0.2 * likelihood + 0.3 * _log_distance(state.noise, noise)
 
 
 def _misjudgement(state: LocalState, run: Run) -> Tensor:
     """Of the variances, the noise level and the probabilities."""
     error, size = power(state.x - run.x).detach(), power(run.x)
-    variance = state.variance + 1e-3 * error.mean()
+    variance = state.variance + 1e-3 * averaged(error)
     # Where nothing is exactly zero, an entry counts if it stands above its noise.
-    present = size > (state.tau_q if size.all() else 0)
+    present = size > state.tau_q * size.all(-1, keepdim=True)
     return (
         0.02 * (error / variance + variance.log()).mean()
-        + 0.02 * _log_distance(state.variance.mean(), error.mean())
+        + 0.02 * _log_distance(averaged(state.variance), averaged(error))
         + 0.01 * _log_distance(state.noise_variance, run.noise)
         + 0.05 * binary_cross_entropy_with_logits(state.log_odds, present.float())
     )
