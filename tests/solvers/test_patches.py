@@ -1,5 +1,6 @@
 """Large blurs: how AᴴA is read from products, and spikes solved in patches."""
 
+import sys
 from unittest.mock import patch
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 
 import unfolded_sbl as usbl
 from tests.devices import DEVICE, single_precision_device
-from tests.problems import nmse_db, relative_error
+from tests.problems import loud_directions, nmse_db, relative_error, solve_by_cg
 from unfolded_sbl.operators import Convolution, Function, Sparse
 from unfolded_sbl.operators.stencil import Stencil
 from unfolded_sbl.solvers import patches
@@ -167,3 +168,19 @@ def test_joint_samples_and_progress(capsys):
     result = usbl.recover(circular(), noisy(circular()(x)), joint=True, progress=True)
     assert nmse_db(result.x, x) < -55
     assert "in patches" in capsys.readouterr().err
+
+
+def test_overlaps_that_are_random_are_no_stencil():
+    A = loud_directions(20, 1000, N)
+    assert not Stencil(A, torch.zeros(1, 1, 1000), (N,)).is_uniform
+
+
+@pytest.mark.filterwarnings("ignore:.*doubtful")
+def test_patches_that_overshoot_are_given_up(monkeypatch):
+    monkeypatch.setattr(patches.Scene, "_solve", lambda scene, *_: scene.x.mul_(-2))
+    monkeypatch.setattr(sys.modules[usbl.recover.__module__], "needs_many_twins", lambda A: False)
+    A, x = circular(), spikes()
+    y = noisy(A(x))
+    result = usbl.recover(A, y)
+    assert relative_error(result.x, solve_by_cg(A, y).x) < 1e-9
+    assert result.status == usbl.Status.MAX_ITER

@@ -53,7 +53,8 @@ class Stencil:
         misfits = abs2(rows.abs() - rows.abs().median(0).values)[:, 1:].sum(-1)
         self._row = rows[misfits.argmin()]
         self.cosines = self._row.abs()
-        self.is_uniform = bool(misfits.median() < ALIKE * abs2(self.cosines[1:]).sum())
+        # Around their mean, or overlaps that are random but of like size would pass.
+        self.is_uniform = bool(misfits.median() < ALIKE * N * self.cosines[1:].var())
 
         step = self._transform(abs2(self._row) / abs2(self._row).sum()).real
         closeness = ifftn(1 / (1 - WALK * step)).real.flatten()

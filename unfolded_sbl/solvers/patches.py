@@ -37,6 +37,9 @@ RING = 3  # a spike joins a patch from this many times as far down the list of n
 AT_ONCE = 2**23  # entries of AᴴA
 VISITS = 3  # to an entry that matches the residual, before it is given up
 PATIENCE = 6  # patches for each spike, in all
+# Patches that are solved at once overshoot if far columns overlap too. They are given up when the
+# residual has grown to this many times the layers'.
+DIVERGING = 10
 UNMEASURED = 100  # times the median variance: an entry that A hardly sees
 FAINTEST = 1e-13  # the least eigenvalue of a patch's AᴴA that rounding leaves
 
@@ -59,7 +62,10 @@ def in_patches(tile: Batch, result: Result, progress: bool) -> tuple[Result, Ten
     with patient_bar(progress, desc="in patches", unit=" patches") as bar:
         for row in spiky.nonzero():
             first = Result.of(**{name: field[row] for name, field in result.everything().items()})
-            result = overwritten(result, row, Scene(A, tile.select(row), first).solved(bar))
+            if (solved := Scene(A, tile.select(row), first).solved(bar)) is None:
+                spiky[row] = False
+            else:
+                result = overwritten(result, row, solved)
     return result, spiky
 
 
@@ -81,16 +87,19 @@ class Scene:
         self.keeps_its_own = clear | (self.variance > UNMEASURED * self.variance.median())
         self.is_solved, self.stage = torch.zeros_like(clear), 0
 
-    def solved(self, bar: Bar) -> Result:
+    def solved(self, bar: Bar) -> Result | None:
         """A patch goes around each spike, and each entry that matches the residual."""
         A, (L, M), N = self.A, self.y.shape, self.x.shape[-1]
         n = int((LOBES * (A.cosines > HIGHEST_SIDE_LOBE).sum()).clamp(SMALLEST, LARGEST))
         chance = highest_of(N, (self.sample.snapshots or L) * (1 + self.y.is_complex()))
         visits, last_noise = np.zeros(N, int), np.full(N, math.inf)
         patience = PATIENCE * (int((self.probability > 0.5).sum()) + 1)
+        first_noise = None
         while True:
             residual, spikes = self.y - A.forward(self.x), self.probability[0].numpy() > 0.5
             noise = max(float(energy(residual[None])) / max(M - spikes.sum(), 1), self.least_noise)
+            if not noise <= DIVERGING * (first_noise := first_noise or noise):
+                return None
             back = A.adjoint(residual)
             match = (abs2(back).mean(0) / A.energies).numpy() / noise
             # What a patch took for noise may have been the errors of the others.
