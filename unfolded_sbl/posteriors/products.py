@@ -120,12 +120,12 @@ class Products(Transform):
             return self.pooled_ratio(above, below)
         return above.mean(1, keepdim=True) / below.mean(1, keepdim=True)
 
-    def has_parallel(self, columns: Tensor) -> Tensor:
-        """For each of `columns (B, K, 1)`, whether another is nearly parallel to it."""
+    def highest_cosine(self, columns: Tensor) -> Tensor:
+        """Of each of `columns (B, K, 1)` with any other."""
         spikes = self.twin_x.new_zeros(*columns.shape[:2], self.shape[1]).scatter(-1, columns, 1)
         overlap = self.adjoint(self.forward(spikes)).abs()
         larger = overlap.gather(-1, columns).maximum(self.energies)
-        return (overlap / larger).scatter(-1, columns, 0).amax(-1, keepdim=True) > PARALLEL
+        return (overlap / larger).scatter(-1, columns, 0).amax(-1, keepdim=True)
 
     def _probe(self, dtype: torch.dtype) -> None:
         """Divide by the columns' RMS norm, and estimate their energies as E|Aᴴw|²."""

@@ -15,7 +15,7 @@ from unfolded_sbl.operators.dense import matrix_count
 from unfolded_sbl.operators.matrix_free import probes
 from unfolded_sbl.operators.platform import without_autocast
 from unfolded_sbl.posteriors.cholesky import is_affordable, work
-from unfolded_sbl.posteriors.products import Products
+from unfolded_sbl.posteriors.products import PARALLEL, Products
 from unfolded_sbl.tensors import is_concrete, precision_of
 
 FOLDER = Path(__file__).parent
@@ -23,6 +23,7 @@ NEIGHBOURS = FOLDER / "neighbours.safetensors"  # one correction, which all the 
 MANY_TWINS = FOLDER / "cg_parallel.safetensors"
 MOST_ENTRIES_FOR_TWINS = 2**19  # of x or y. Each then takes a few kB.
 COLUMNS_TRIED = 5
+PARALLEL_IN_NO_ORDER = 0.7  # with no neighbours to pool over, one twin gives all entries one τq
 MOST_LAYERS = 32
 UNEVEN = 3  # the largest column norm over the smallest; random matrices stay below it
 MOST_WORK_IN_A_BASIS = 3e8  # min(M, N)²·max(M, N)
@@ -66,7 +67,8 @@ def needs_many_twins(operator: Operator) -> bool:
     y = probes(COLUMNS_TRIED, M, operator.dtype, operator.device).expand(B, -1, -1)
     with torch.no_grad(), without_autocast(operator.device):
         A = Products(Batch.of(operator, y, joint=True, finite=False))
-        parallel = A.has_parallel(A.adjoint(y).abs().argmax(-1, keepdim=True))
+        cosines = A.highest_cosine(A.adjoint(y).abs().argmax(-1, keepdim=True))
+    parallel = cosines > (PARALLEL if A.layout else PARALLEL_IN_NO_ORDER)
     return is_concrete(parallel) and bool(2 * parallel.sum() > parallel.numel())
 
 

@@ -18,7 +18,7 @@ from unfolded_sbl.layer import CGLayer
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.operators.dense import matrix_count
 from unfolded_sbl.posteriors.cg import descend
-from unfolded_sbl.posteriors.products import Products
+from unfolded_sbl.posteriors.products import PARALLEL, Products
 from unfolded_sbl.pretrained import FOLDER, MANY_TWINS
 from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
 from unfolded_sbl.result import Result, Stage, Status
@@ -269,14 +269,13 @@ def _has_a_rival(problem: Problem, state: LocalState) -> Tensor:
     """
     A = cast(Products, problem.transform)
     surest = (power(state.x) / state.variance).argmax(-1, keepdim=True)
-    return A.has_parallel(surest) & (problem.y_energy > 0)
+    return (A.highest_cosine(surest) > PARALLEL) & (problem.y_energy > 0)
 
 
 @cache
 def _network(many_twins: bool, device: torch.device) -> UnfoldedSBL:
     """In single precision, whatever the data's: it only chooses variances."""
+    path = MANY_TWINS if many_twins else FOLDER / CGLayer.PRETRAINED
     with torch.inference_mode(False):
         any_matrix = torch.ones(1, 1, dtype=torch.float32, device=device)
-        return UnfoldedSBL.load(
-            MANY_TWINS if many_twins else FOLDER / CGLayer.PRETRAINED, any_matrix
-        )
+        return UnfoldedSBL.load(path, any_matrix)

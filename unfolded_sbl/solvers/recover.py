@@ -18,7 +18,7 @@ from unfolded_sbl.iteration.settling import Headway, StopRule, has_settled
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordable
 from unfolded_sbl.pretrained import is_best_left_unwritten, needs_many_twins
-from unfolded_sbl.result import Result, Status
+from unfolded_sbl.result import Result, Stage, Status
 from unfolded_sbl.solvers import bases, checks, exact, matrix_free, precision
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.solvers.patches import in_patches
@@ -178,14 +178,22 @@ def _too_large(tile: Batch, progress: bool) -> Result:
 
 
 def _from_products(tile: Batch, progress: bool) -> Result:
-    """One twin and patches cost the least. Many twins take what those leave in doubt."""
-    result, patched = in_patches(tile, matrix_free.solve(tile, progress), progress)
-    rows = ((result.status == Status.MAX_ITER).flatten() & ~patched).nonzero()[:, 0]
-    if len(rows) and not tile.in_basis and needs_many_twins(tile.operator):
-        again = matrix_free.with_many_twins(part := tile.select(rows), progress)
-        again, patched[rows] = in_patches(part, again, progress)
-        result = overwritten(result, rows, again)
-    return sharpened(tile, result, ~patched)
+    """One twin and a search for spikes cost the least. Many twins take what is left in doubt."""
+    result, searched = _with_spikes_searched(tile, matrix_free.solve(tile, progress), progress)
+    rows = ((result.status == Status.MAX_ITER).flatten() & ~searched).nonzero()[:, 0]
+    if len(rows) == 0 or tile.in_basis or not needs_many_twins(tile.operator):
+        return result
+    again = matrix_free.with_many_twins(part := tile.select(rows), progress)
+    return overwritten(result, rows, _with_spikes_searched(part, again, progress)[0])
+
+
+def _with_spikes_searched(
+    tile: Batch, result: Result, progress: bool
+) -> tuple[Result, torch.Tensor]:
+    """`result`, and a mask `(B,)` of the answers that were solved again."""
+    result, patched = in_patches(tile, result, progress)
+    result = sharpened(tile, result, ~patched)
+    return result, patched | (result.stage != Stage.EXACT_SBL).flatten()
 
 
 def _pass_messages(
