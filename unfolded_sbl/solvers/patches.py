@@ -1,6 +1,6 @@
 """Spikes under a blur that is too large to write out, solved again patch by patch.
 
-Conjugate gradients pool τq over neighbours, and so cannot tell which of them holds a spike. A patch
+Conjugate gradients only estimate τq, and often cannot tell which neighbour holds a spike. A patch
 around a spike is small enough for the exact layers and the search, while the rest of x stands
 still. It takes in the spikes around it too, since it would otherwise have to explain their errors.
 """

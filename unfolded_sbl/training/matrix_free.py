@@ -1,4 +1,4 @@
-"""Pretrains the one layer that `posterior="cg"` repeats.
+"""Pretrains the layer that `posterior="cg"` repeats.
 
     python -m unfolded_sbl.training.matrix_free --config configs/pretrain_cg.yaml
 
