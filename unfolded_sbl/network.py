@@ -308,7 +308,7 @@ class UnfoldedSBL(nn.Module):
     ) -> Self:
         """The weights that ship in the package, for any `A`. They are tuned for 10, 16 and 32.
 
-        `posterior="auto"` takes the cheapest that suits `A`.
+        `posterior="auto"` takes the cheapest that suits `A`, and "cg" the `twins` that it needs.
 
         Examples:
             >>> blur = np.exp(-((np.arange(60)[:, None] - np.arange(60)) ** 2) / 8)
