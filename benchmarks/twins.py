@@ -1,6 +1,6 @@
 """The matrix-free layers on compressible signals: beside the Cholesky layers, and far larger.
 
-OMP_NUM_THREADS=1 python benchmarks/twins.py
+OMP_NUM_THREADS=1 python benchmarks/twins.py --seed 1
 """
 
 import argparse

@@ -320,7 +320,8 @@ class UnfoldedSBL(nn.Module):
         operator = as_operator(A)
         structure = Structure.of(operator.shape[1], grid=grid, groups=groups, positive=positive)
         stacked = operator.dtype.is_complex and (real or positive)
-        posed = real_form(operator) if stacked else operator
+        is_probed = posterior in ("auto", "cg")  # the real form of a matrix is a copy
+        posed = real_form(operator) if stacked and is_probed else operator
         if chosen := posterior == "auto":
             posterior = suitable_posterior(posed)
         _kind(posterior).prepare(operator, True)

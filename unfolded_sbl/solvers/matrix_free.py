@@ -69,19 +69,20 @@ def _answers(tile: Batch, bar: Bar) -> Iterator[tuple[Tensor, Fields]]:
         for row in left.nonzero():
             yield row, assemble(1, _answers(tile.select(row), bar))
         return
+    network = _network(tile.twins > 1, tile.y.device)
     if tile.y.is_complex() and len(rows := _may_be_real(tile).nonzero()[:, 0]):
-        problem, state = _run(tile.select(rows).knowing(tile.structure, real=True), bar)
-        fields, left[rows] = _report(problem, state), _has_an_imaginary_part(problem, state)
+        problem, state = _run(network, tile.select(rows).knowing(tile.structure, real=True), bar)
+        fields = _report(network, problem, state)
+        left[rows] = _has_an_imaginary_part(problem, state)
         x, noise = fields["x"].to(tile.y.dtype), 2 * fields["noise_variance"]
         yield rows, fields | {"x": x, "noise_variance": noise}
     if left.any() or not len(left):
         rows = left.nonzero()[:, 0]
-        yield rows, _report(*_run(tile.select(rows), bar))
+        yield rows, _report(network, *_run(network, tile.select(rows), bar))
 
 
-def _run(tile: Batch, bar: Bar) -> tuple[Problem, LocalState]:
+def _run(network: UnfoldedSBL, tile: Batch, bar: Bar) -> tuple[Problem, LocalState]:
     """In single precision for as long as σ² hides the difference."""
-    network = _network(tile.twins > 1, tile.y.device)
     layer, problem = cast(CGLayer, network.layers[0]), network.pose(tile)
 
     def settle(state: LocalState, problem: Problem, least_noise: float) -> LocalState:
@@ -134,12 +135,11 @@ def _cast(values: Tensor, precision: torch.dtype) -> Tensor:
     return values.to(dtype_of(precision, values.is_complex()))
 
 
-def _report(problem: Problem, state: LocalState) -> Fields:
+def _report(network: UnfoldedSBL, problem: Problem, state: LocalState) -> Fields:
     doubtful = torch.zeros_like(state.change, dtype=torch.bool)
     if len(rows := _may_hide_in_noise(problem, state)):
         checked, doubtful[rows] = _against_least_squares(keep(problem, rows), keep(state, rows))
         state = LocalState(*(old.index_put((rows,), new) for old, new in zip(state, checked)))
-    network = _network(cast(Products, problem.transform).twins > 1, state.x.device)
     result = _covering_unseen(problem, state, network.report(problem, state))
     status = status_of(state.change, SETTLED).masked_fill(
         doubtful | _has_a_rival(problem, state), Status.MAX_ITER

@@ -98,7 +98,8 @@ class Scene:
         while True:
             residual, spikes = self.y - A.forward(self.x), self.probability[0].numpy() > 0.5
             noise = max(float(energy(residual[None])) / max(M - spikes.sum(), 1), self.least_noise)
-            if not noise <= DIVERGING * (first_noise := first_noise or noise):
+            first_noise = first_noise or noise
+            if not noise <= DIVERGING * first_noise:  # or it is NaN
                 return None
             back = A.adjoint(residual)
             match = (abs2(back).mean(0) / A.energies).numpy() / noise
