@@ -93,7 +93,8 @@ class System(NamedTuple):
         if not (there := present[places]).all():
             if len(self.atoms) == 1:
                 new = places[~there].unique()
-                rows[new], present[new] = self.correlate(self.atoms[0, new]), True
+                rows.index_copy_(0, new, self.correlate(self.atoms[0, new]))
+                present[new] = True
             else:  # all at once, which is no slower than a few rows of each
                 torch.matmul(self.atoms, self.atoms.mH, out=rows.unflatten(0, self.atoms.shape[:2]))
                 present[:] = True

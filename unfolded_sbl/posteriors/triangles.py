@@ -11,6 +11,7 @@ from unfolded_sbl.iteration.elementwise import elementwise, inner, summed
 from unfolded_sbl.tensors import is_plain
 
 BLOCK = 48  # rows of a covariance that one product forms
+REPAYS_AN_INVERSE = 16  # rows to divide, for each of a triangle's: a product is faster than a solve
 
 
 def factor_of(X: Tensor, noise: Tensor) -> Tensor:
@@ -37,6 +38,9 @@ def inverse_of(factor: Tensor) -> Tensor:
 
 def divided(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
     """`rows @ triangle⁻¹`. It may overwrite `rows`."""
+    if rows.shape[-2] >= REPAYS_AN_INVERSE * (K := rows.shape[-1]):
+        identity = torch.eye(K, dtype=triangle.dtype, device=triangle.device)
+        return rows @ solve_triangular(triangle, identity, upper=upper, left=False)
     out = rows if is_plain(rows) and is_plain(triangle) else None
     return solve_triangular(triangle, rows, upper=upper, left=False, out=out)
 
