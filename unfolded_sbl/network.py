@@ -191,10 +191,10 @@ class UnfoldedSBL(nn.Module):
             self._admit(batch)
         return solve_screened(batch, solve_tile) if self._screens else batch.solve(solve_tile)
 
-    def report(self, problem: Problem, state: Any) -> Result:
-        """What the last state says, in the problem's units."""
+    def report(self, problem: Problem, state: Any, residual: Tensor | None = None) -> Result:
+        """What the last state says, in the problem's units. Its `residual` saves a product."""
         status = status_of(state.change)
-        result = problem.checked(state, torch.full_like(status, len(self.layers)), status)
+        result = problem.checked(state, torch.full_like(status, len(self.layers)), status, residual)
         if not (self.normalize and "prior" in self.learn):  # then it is the textbook's answer
             return result
         with fast.fused_formulas() if is_plain(problem.r) else nullcontext():

@@ -115,6 +115,10 @@ class Code:
         pointer = self.value(f"inttoptr i64 {address.name} to {kind}*", depth)
         return self.value(f"load {kind}, {kind}* {pointer}, align 4", depth)
 
+    def store(self, kind: str, address: Index, name: str) -> None:
+        pointer = self.value(f"inttoptr i64 {address.name} to {kind}*")
+        self.do(f"store {kind} {name}, {kind}* {pointer}, align 4")
+
     def index_at(self, address: Index) -> Index:
         return Index(self, self.load("i64", address, address.depth), address.depth)
 

@@ -140,7 +140,7 @@ class Lanes:
 
     def log(self) -> "Lanes":
         """x = m·2^e with m near 1, and log m = 2 atanh((m − 1) / (m + 1)) as a series."""
-        form, bits = self.format, self._bits()
+        form, bits = self.format, self.bits()
         root = int.from_bytes(struct.pack(f">{form.letter}", math.sqrt(0.5)))
         e = self._whole("ashr", self._whole("sub", bits, root), form.mantissa)
         m = self._from_bits(self._whole("sub", bits, self._whole("shl", e, form.mantissa)))
@@ -162,7 +162,7 @@ class Lanes:
         rounded = x * (1 / math.log(2)) + huge  # which leaves k in the lowest bits
         r = x - (rounded - huge) * math.log(2)
         series = r._polynomial([1 / math.factorial(n) for n in range(form.exp_terms)])
-        power = series * self._from_bits(self._whole("shl", rounded._bits(), form.mantissa))
+        power = series * self._from_bits(self._whole("shl", rounded.bits(), form.mantissa))
         return power._of(self, lambda g: g * power)
 
     def sigmoid(self) -> "Lanes":
@@ -233,10 +233,12 @@ class Lanes:
         return limit.where(beyond.name, self, beyond.depth)
 
     def _polynomial(self, coefficients: list[float]) -> "Lanes":
-        total = self.like(coefficients[-1])
-        for coefficient in reversed(coefficients[:-1]):
-            total = total * self + coefficient
-        return total
+        """By Estrin's scheme: in Horner's, each step would wait for the one before."""
+        terms, power = [self.like(each) for each in coefficients], self
+        while len(terms) > 1:
+            pairs = [low + power * high for low, high in zip(terms[::2], terms[1::2])]
+            terms, power = pairs + terms[2 * len(pairs) :], power * power
+        return terms[0]
 
     def _doubled(self) -> "Lanes":
         """Each real number, for both parts of a complex one."""
@@ -257,7 +259,7 @@ class Lanes:
     def _integers(self) -> str:
         return f"<{self.width} x i{8 * self.code.itemsize}>"
 
-    def _bits(self) -> str:
+    def bits(self) -> str:
         return self._then(f"bitcast {self.type} {self.name} to {self._integers}").name
 
     def _from_bits(self, bits: str) -> "Lanes":

@@ -70,8 +70,7 @@ class Row(NamedTuple):
             place = place.start
         else:
             name, kind = code.value(f"extractelement {kind} {name}, i32 0"), values.format.name
-        pointer = code.value(f"inttoptr i64 {self.after(place).address.name} to {kind}*")
-        code.do(f"store {kind} {name}, {kind}* {pointer}, align 4")
+        code.store(kind, self.after(place).address, name)
 
 
 def _masked(lanes: Lanes, address: Index, span: Span) -> list[tuple[str, str]]:

@@ -106,9 +106,12 @@ class Problem(NamedTuple):
         """‖y‖², averaged over joint samples."""
         return energy(self.r) + self.outside
 
+    def residual(self, x: Tensor) -> Tensor:
+        return self.r - self.transform.forward(x)
+
     def misfit(self, x: Tensor) -> Tensor:
         """‖y − Ax‖², averaged over joint samples."""
-        return energy(self.r - self.transform.forward(x)) + self.outside
+        return energy(self.residual(x)) + self.outside
 
     def blown_up(self, x: Tensor) -> Tensor:
         """Whether x is NaN, or 100,000 times the size that y calls for. False for a NaN in y."""
@@ -119,12 +122,15 @@ class Problem(NamedTuple):
         """`state` in the user's units."""
         return self.in_units(self.checked(state, iterations, status))
 
-    def checked(self, state: State, iterations: Tensor, status: Tensor) -> Result:
+    def checked(
+        self, state: State, iterations: Tensor, status: Tensor, residual: Tensor | None = None
+    ) -> Result:
         """`state` in the problem's units. An x that fits y far worse than zero has diverged."""
         total, x, variance = self.y_energy, state.x, state.variance
+        residual = self.residual(x) if residual is None else residual
         # Weighted, or one huge singular value would turn a small error in x into a large misfit.
         weight = (variance.mean(-1, True) * self.transform.spectrum + state.noise_variance).rsqrt()
-        misfit = energy(weight * (self.r - self.transform.forward(x)))
+        misfit = energy(weight * residual)
         fits = misfit <= 4 * energy(weight * self.r)
         diverged = (status == Status.DIVERGED) | ~fits | self.blown_up(x)
         gamma, noise, epsilon = state.gamma, state.noise_variance, state.epsilon

@@ -29,19 +29,16 @@ class Packed:
         if not self.onednn or rows.numel() * self.matrix.shape[1] < ONEDNN_FROM:
             return rows @ self.matrix
         if self.packed is None:
-            self.packed = _pack(self._real_form())
+            self.packed = _pack(real_matrix(self.matrix))
         flat = rows.resolve_conj().contiguous().view(torch.float32)
         return _times_packed(flat, self.packed).view(rows.dtype)
 
-    def _real_form(self) -> Tensor:
-        """A real matrix that does the same to interleaved real and imaginary parts."""
-        if not self.matrix.is_complex():
-            return self.matrix
-        return (
-            torch.view_as_real(torch.stack([self.matrix, 1j * self.matrix], 1))
-            .flatten(2)
-            .flatten(0, 1)
-        )
+
+def real_matrix(matrix: Tensor) -> Tensor:
+    """A real matrix that does the same to interleaved real and imaginary parts."""
+    if not matrix.is_complex():
+        return matrix
+    return torch.view_as_real(torch.stack([matrix, 1j * matrix], 1)).flatten(2).flatten(0, 1)
 
 
 def _pack(matrix: Tensor) -> Tensor:

@@ -24,12 +24,11 @@ SETTLED = 1e-2  # the last step's energy, over the error that is claimed
 MISFIT_MARGIN = 1.5  # over what that error and the noise explain
 
 
-def is_sound(problem: Problem, state: State) -> Tensor:
+def is_sound(problem: Problem, state: State, residual: Tensor) -> Tensor:
     """A mask `(B,)` of the answers that are as good as their own variance says."""
     Phi, noise_variance = problem.transform, state.noise_variance
     M, N = Phi.shape
     error = state.variance.sum(-1, keepdim=True)
-    residual = problem.r - Phi.forward(state.x)
     misfit = energy(residual) + problem.outside
     rounding, chance = 1e4 * problem.floor * N, highest_by_chance(problem)
 
@@ -39,9 +38,8 @@ def is_sound(problem: Problem, state: State) -> Tensor:
     # No column is left in the residual. A direction that all columns share is turned down, since
     # it says nothing about any one.
     weight = (4 * Phi.spectrum.mean(-1, keepdim=True) / Phi.spectrum).clamp(max=1).sqrt()
-    leftover = power(Phi.adjoint(weight * residual))
-    if problem.structure.positive:
-        leftover = power(Phi.adjoint(weight * residual).relu())
+    match = Phi.adjoint(weight * residual)
+    leftover = power(match.relu() if problem.structure.positive else match)
     complete = leftover.amax(-1, keepdim=True) <= chance * misfit / M + rounding
     # Many faint entries can fit noise, so some entry must stand out, or else y be called noise.
     called_noise = (M * noise_variance / problem.y_energy).log().abs() < 0.3
@@ -102,7 +100,7 @@ def _uses_a_coupled_column(problem: Problem, state: State, asked: Tensor) -> Ten
     A source that many columns share has no clear entry, so the best match to the rest of y counts.
     """
     Phi, sizes, used = problem.transform, power(state.x)[:, 0], clear_entries(state)
-    match = power(Phi.adjoint(problem.r - Phi.forward(state.x * used[:, None])))[:, 0]
+    match = power(Phi.adjoint(problem.residual(state.x * used[:, None])))[:, 0]
     count = max(1, TILE_ENTRIES // sizes.shape[1])
     if count < sizes.shape[1]:
         used &= sizes >= sizes.topk(count).values[:, -1:]

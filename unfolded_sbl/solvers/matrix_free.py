@@ -207,7 +207,7 @@ def _least_squares(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """x, a noise variance that can only be too high but for chance, and whether steps ran out."""
     A, (M, N) = cast(Products, problem.transform), problem.transform.shape
-    residual = problem.r - A.forward(start)
+    residual = problem.residual(start)
     x, residual, steps = descend(
         A, problem.floor, A.energies, start, residual, tolerance, most_steps
     )

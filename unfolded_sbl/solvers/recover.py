@@ -202,8 +202,8 @@ def _pass_messages(
     """The network's last state, its answer in the problem's units, and if it is sound."""
     network = shipped("utamp", problem)
     state, layers = network.settled_state(problem, rule)
-    result = network.report(problem, state)
-    sound = checks.is_sound(problem, state) & (result.status != Status.DIVERGED).flatten()
+    result = network.report(problem, state, residual := problem.residual(state.x))
+    sound = checks.is_sound(problem, state, residual) & (result.status != Status.DIVERGED).flatten()
     status = result.status.clamp(min=Status.MAX_ITER).masked_fill(
         sound[:, None, None], Status.CONVERGED
     )
