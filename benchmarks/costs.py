@@ -41,9 +41,14 @@ def stopping(samples: Samples) -> Iterator[str]:
     result, every = usbl.recover(operator, y), usbl.UnfoldedSBL.pretrained(A, 32)(y)
     loss = decibels(nmse(result.x, x)) - decibels(nmse(every, x))
     yield f"recover runs {result.iterations.float().mean():.1f} layers, {loss:+.2f} dB against 32"
-    alone = torch.stack([usbl.recover(operator, row).x for row in y])
-    apart = (alone - result.x).norm(dim=1) / alone.norm(dim=1)
-    yield f"alone and in a batch, answers are at most {apart.max():.0e} of their norm apart"
+    answers = [usbl.recover(operator, row) for row in y]
+    alone = torch.stack([each.x for each in answers])
+    layers = torch.stack([each.iterations for each in answers])
+    apart = (alone - result.x).norm(dim=1) / (alone - x).norm(dim=1)
+    yield (
+        f"alone and in a batch, answers are {apart.median():.0e} of their error apart, at most "
+        f"{apart.max():.0e}; {(layers != result.iterations).sum()} stop at another layer"
+    )
 
 
 def factorising(samples: Samples) -> Iterator[str]:

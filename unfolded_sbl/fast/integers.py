@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
 from unfolded_sbl.fast.code import BYTES, Code, Index, Kernel
@@ -19,12 +20,12 @@ from unfolded_sbl.fast.lanes import Lanes
 from unfolded_sbl.fast.sweeps import Row, Span, sweep, total
 from unfolded_sbl.fast.threads import run_pass
 from unfolded_sbl.operators.packed import real_matrix
-from unfolded_sbl.tensors import safe_norm
 
 ROW_NORM, COLUMN_NORM = 32_000, 64_000  # under 2¹⁵ and 2¹⁶, with room for rounding
 # By instruction set: the rows whose sums hide each other's latency, and still fit in registers.
 ROWS_AT_ONCE = {"AVX2": 6, "AVX512": 10}.get(torch.backends.cpu.get_cpu_capability())
 ROWS_IN_CACHE = 60
+TINY = 1e-37  # keeps a row or a column of zeros finite
 LANES = BYTES // 4
 SHORTS, PAIRS = f"<{LANES} x i16>", f"<{2 * LANES} x i16>"
 SUMS, TERMS = f"<{LANES} x i32>", f"<{2 * LANES} x i32>"
@@ -43,11 +44,11 @@ class Rounded:
     def __init__(self, matrix: Tensor) -> None:
         self.shape, matrix = matrix.shape, real_matrix(matrix.detach().resolve_conj())
         # The rows' norms move into the values, where a faint row may meet a huge one.
-        norms = safe_norm(matrix, 1)
-        self.sizes, matrix = (norms[:, 0] * matrix.any(1)).contiguous(), matrix / norms
-        by_norm, by_peak = safe_norm(matrix, 0)[0] / COLUMN_NORM, matrix.abs().amax(0) / ROW_NORM
-        self.units, (K, N) = by_norm.maximum(by_peak).contiguous(), matrix.shape
-        whole = pad((matrix / self.units).round().short(), (0, -N % LANES, 0, -K % LANES))
+        self.sizes, (K, N) = vector_norm(matrix, dim=1), matrix.shape
+        matrix = matrix / self.sizes.where(self.sizes > 0, 1)[:, None]
+        norms, peaks = (vector_norm(matrix, order, dim=0) for order in (2, torch.inf))
+        self.units = (norms / COLUMN_NORM).maximum(peaks / ROW_NORM).clamp(min=TINY)
+        whole = pad(matrix.div_(self.units).round_().short(), (0, -N % LANES, 0, -K % LANES))
         # A vector holds a pair of rows for each of its columns.
         self.panels = whole.reshape(len(whole) // 2, 2, -1, LANES).permute(2, 0, 3, 1).contiguous()
 
@@ -125,7 +126,7 @@ def _round(place: Index, relative: bool) -> None:
         code.store(SHORTS, _whole(place) + k.start * 2, shorts)
 
     (energy,) = sweep(code["K"], 1, lambda k: [total(scaled(k).abs2())])
-    unit = energy.clamp(min=1e-37).sqrt() / ROW_NORM  # and NaN if any value is
+    unit = energy.clamp(min=TINY).sqrt() / ROW_NORM  # and NaN if any value is
     Row(code["row_units"]).write(place, unit)
     sweep(code["K"], 0, store)
 
