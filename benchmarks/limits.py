@@ -224,6 +224,23 @@ def long_blurs(rng: Rng) -> Iterator[str]:
         yield f"{name}: {compared(rng, usbl.operators.Convolution(kernel), x, 40)}"
 
 
+def rare_rivals(rng: Rng) -> Iterator[str]:
+    """operators.md: a few parallel columns of 20,000, with 5,000 rows; 2 % non-zeros at 40 dB."""
+    (M, N), x = (5000, 20000), sparse(rng, 20000, 400)[:12]
+
+    def matrix(entries: int, count: int = N) -> scipy.sparse.csc_array:
+        places = rng.integers(M, size=count * entries), np.arange(count).repeat(entries)
+        return scipy.sparse.csc_array((rng.normal(size=count * entries), places), (M, count))
+
+    for cosine in (0.97, 0.99, 0.999, 1):
+        A = matrix(40, N - N // 20)
+        rivals = cosine * A[:, : N // 20] + (1 - cosine**2) ** 0.5 * matrix(40, N // 20)
+        A = as_operator(scipy.sparse.hstack([A, rivals]).tocsc()[:, rng.permutation(N)])
+        yield f"a tenth of the columns in pairs of cosine {cosine}: {compared(rng, A, x, 40)}"
+    for entries in (3, 4):
+        yield f"{entries} entries a column: {compared(rng, as_operator(matrix(entries)), x, 40)}"
+
+
 def compared(rng: Rng, A: Operator, x: np.ndarray, snr: float) -> str:
     """`recover` beside the layers alone and least squares on the true support."""
     y, best = A(x).numpy(), np.zeros_like(x)
@@ -275,6 +292,7 @@ LIMITS = {
         conjugate_gradients,
         spectra_of_operators,
         long_blurs,
+        rare_rivals,
         close_sources,
         faint_sources,
     )

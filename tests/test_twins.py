@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 import unfolded_sbl as usbl
@@ -100,6 +101,45 @@ def test_recover_turns_to_them_where_one_twin_leaves_doubt(monkeypatch):
     result = usbl.recover(A, y)
     assert nmse_db(result.x, x) < nmse_db(solve_by_cg(A, y).x, x) - 3
     assert np.sum(abs(result.x - x) ** 2) < 3 * result.variance.sum()
+
+
+def with_rivals(cosine, snr):
+    """A sparse 3000×12000 matrix, of whose columns a tenth have a partner, with x and y."""
+    rng, (M, N) = np.random.default_rng(0), (3000, 12000)
+    A = scipy.sparse.random_array((M, N), density=0.01, format="csc", random_state=rng)
+    A.data = rng.choice([-1.0, 1.0], A.nnz)
+    rivals = cosine * A[:, :600] + (1 - cosine**2) ** 0.5 * A[:, -600:]
+    A = scipy.sparse.hstack([A[:, :-600], rivals]).tocsc()[:, rng.permutation(N)]
+    x = rng.normal(size=N) * (rng.permutation(N) < 300)
+    return A, x, A @ x + 10 ** (-snr / 20) * (A @ x).std() * rng.normal(size=M)
+
+
+def test_a_few_parallel_columns_get_them_too():
+    A, x, y = with_rivals(0.995, 40)
+    first, result = solve_by_cg(A, y), usbl.recover(A, y)
+    assert first.status == usbl.Status.CONVERGED and nmse_db(first.x, x) > -30
+    assert nmse_db(result.x, x) < -35
+    assert np.sum((result.x - x) ** 2) < 5 * result.variance.sum()
+
+
+def test_a_first_answer_that_they_confirm_is_kept():
+    A, _, y = with_rivals(0.97, 300)
+    first, result = solve_by_cg(A, y), usbl.recover(A, y)
+    assert np.array_equal(result.x, first.x) and (result.variance > first.variance).any()
+
+
+@pytest.mark.filterwarnings("ignore:.*doubtful")
+def test_between_equal_columns_the_answer_fits_y_and_admits_its_error():
+    A, x, y = with_rivals(1, 40)
+    result = usbl.recover(A, y)
+    assert nmse_db(A @ result.x, A @ x) < -38
+    assert np.sum((result.x - x) ** 2) < 3 * result.variance.sum()
+
+
+def test_without_parallel_columns_there_is_no_second_run(monkeypatch):
+    monkeypatch.delattr("unfolded_sbl.solvers.matrix_free.with_many_twins")
+    A, x, y = with_rivals(0.5, 40)
+    assert nmse_db(usbl.recover(A, y).x, x) < -45
 
 
 def test_pretraining_goes_on_from_the_layer_with_one_twin(tmp_path, monkeypatch):

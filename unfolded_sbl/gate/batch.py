@@ -167,9 +167,15 @@ def assemble(B: int, answers: Iterable[tuple[Tensor | slice, Fields]]) -> Fields
     return whole
 
 
-def overwritten(result: Result, rows: Tensor, other: Result) -> Result:
-    """`result` with `other` in those rows."""
-    new = other.everything()
+def rows_of(result: Result, rows: Tensor | slice) -> Result:
+    return Result.of(**{name: field[rows] for name, field in result.everything().items()})
+
+
+def overwritten(
+    result: Result, rows: Tensor, other: Result, better: Tensor | slice = slice(None)
+) -> Result:
+    """`result` with `other` in those rows, or in those of them where it is `better`."""
+    rows, new = rows[better], rows_of(other, better).everything()
     return Result.of(**{k: f.index_put((rows,), new[k]) for k, f in result.everything().items()})
 
 

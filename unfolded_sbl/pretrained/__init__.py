@@ -56,13 +56,15 @@ def suitable_posterior(operator: Operator) -> str:
         return "cholesky" if is_tied and not Phi.rank_one else "utamp"
 
 
-def needs_many_twins(operator: Operator) -> bool:
-    """Whether most of the columns that match a random y best are nearly parallel to another.
+def allows_many_twins(operator: Operator) -> bool:
+    """In a basis, neighbours tell more than twins do."""
+    return operator.layout is None and max(operator.shape) <= MOST_ENTRIES_FOR_TWINS
 
-    In a basis, neighbours tell more than twins do.
-    """
-    (M, N), B = operator.shape, matrix_count(operator) or 1
-    if operator.layout is not None or max(M, N) > MOST_ENTRIES_FOR_TWINS:
+
+def needs_many_twins(operator: Operator) -> bool:
+    """Whether most of the columns that match a random y best are nearly parallel to another."""
+    M, B = operator.shape[0], matrix_count(operator) or 1
+    if not allows_many_twins(operator):
         return False
     y = probes(COLUMNS_TRIED, M, operator.dtype, operator.device).expand(B, -1, -1)
     with torch.no_grad(), without_autocast(operator.device):

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_sbl.gate.batch import Batch, overwritten
+from unfolded_sbl.gate.batch import Batch, overwritten, rows_of
 from unfolded_sbl.gate.progress import Bar, patient_bar
 from unfolded_sbl.gate.screening import ROUNDING
 from unfolded_sbl.gate.structure import Structure
@@ -61,8 +61,7 @@ def in_patches(tile: Batch, result: Result, progress: bool) -> tuple[Result, Ten
         return result, torch.zeros_like(spiky)
     with patient_bar(progress, desc="in patches", unit=" patches") as bar:
         for row in spiky.nonzero():
-            first = Result.of(**{name: field[row] for name, field in result.everything().items()})
-            if (solved := Scene(A, tile.select(row), first).solved(bar)) is None:
+            if (solved := Scene(A, tile.select(row), rows_of(result, row)).solved(bar)) is None:
                 spiky[row] = False
             else:
                 result = overwritten(result, row, solved)

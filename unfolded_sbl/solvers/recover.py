@@ -17,9 +17,9 @@ from unfolded_sbl.iteration.problem import Problem, State, power
 from unfolded_sbl.iteration.settling import Headway, StopRule, has_settled
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordable
-from unfolded_sbl.pretrained import is_best_left_unwritten, needs_many_twins
+from unfolded_sbl.pretrained import is_best_left_unwritten
 from unfolded_sbl.result import Result, Stage, Status
-from unfolded_sbl.solvers import bases, checks, exact, matrix_free, precision
+from unfolded_sbl.solvers import bases, checks, exact, matrix_free, precision, rivals
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.solvers.patches import in_patches
 from unfolded_sbl.solvers.shortlist import sharpened
@@ -136,7 +136,7 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
     if len(rows := dense.nonzero()[:, 0]):
         again = exact.ridge(tile.select(rows))
         better = again.variance.sum((1, 2)) < result.variance[rows].sum((1, 2))
-        result = _improved(result, rows, again, better)
+        result = overwritten(result, rows, again, better)
     if tile.redundant:  # what was called noise may be a dense x without any
         sound &= checks.stands_out(problem, state) | checks.is_blank(problem)
     rows = (~sound | checks.wants_second_opinion(problem, state)).nonzero()[:, 0]
@@ -144,7 +144,9 @@ def _solve_tile(tile: Batch, max_sources: int | None, progress: bool) -> Result:
         return result
     again = _carefully(tile.select(rows), checks.clear_entries(state)[rows], None, progress)
     before, after = (checks.expected_nmse(r.x, r.variance) for r in (result, again))
-    return _improved(result, rows, again, ~sound[rows] | (after < checks.FAR_SURER * before[rows]))
+    return overwritten(
+        result, rows, again, ~sound[rows] | (after < checks.FAR_SURER * before[rows])
+    )
 
 
 def _carefully(
@@ -153,12 +155,6 @@ def _carefully(
     if max_sources is None and bases.skips_exact_layers(tile):
         return matrix_free.solve(tile, progress)
     return exact.solve(tile, guess, max_sources)
-
-
-def _improved(result: Result, rows: torch.Tensor, again: Result, better: torch.Tensor) -> Result:
-    """`result`, with those of the answers `again` for its `rows` that are `better`."""
-    improved = Result.of(**{name: field[better] for name, field in again.everything().items()})
-    return overwritten(result, rows[better], improved)
 
 
 def _too_large(tile: Batch, progress: bool) -> Result:
@@ -179,12 +175,12 @@ def _too_large(tile: Batch, progress: bool) -> Result:
 
 def _from_products(tile: Batch, progress: bool) -> Result:
     """One twin and a search for spikes cost the least. Many twins take what is left in doubt."""
+
+    def with_many_twins(part: Batch) -> Result:
+        return _with_spikes_searched(part, matrix_free.with_many_twins(part, progress), progress)[0]
+
     result, searched = _with_spikes_searched(tile, matrix_free.solve(tile, progress), progress)
-    rows = ((result.status == Status.MAX_ITER).flatten() & ~searched).nonzero()[:, 0]
-    if len(rows) == 0 or tile.in_basis or not needs_many_twins(tile.operator):
-        return result
-    again = matrix_free.with_many_twins(part := tile.select(rows), progress)
-    return overwritten(result, rows, _with_spikes_searched(part, again, progress)[0])
+    return rivals.reconsidered(tile, result, ~searched, with_many_twins)
 
 
 def _with_spikes_searched(
