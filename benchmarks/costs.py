@@ -37,18 +37,16 @@ def compiling(_: Samples) -> Iterator[str]:
 
 def stopping(samples: Samples) -> Iterator[str]:
     A, x, y, _ = samples.single()
-    operator = Dense(A)
-    result, every = usbl.recover(operator, y), usbl.UnfoldedSBL.pretrained(A, 32)(y)
+    operator, net = Dense(A), usbl.UnfoldedSBL.pretrained(A, 32)
+    result, every = usbl.recover(operator, y), net(y)
     loss = decibels(nmse(result.x, x)) - decibels(nmse(every, x))
     yield f"recover runs {result.iterations.float().mean():.1f} layers, {loss:+.2f} dB against 32"
-    answers = [usbl.recover(operator, row) for row in y]
-    alone = torch.stack([each.x for each in answers])
-    layers = torch.stack([each.iterations for each in answers])
-    apart = (alone - result.x).norm(dim=1) / (alone - x).norm(dim=1)
-    yield (
-        f"alone and in a batch, answers are {apart.median():.0e} of their error apart, at most "
-        f"{apart.max():.0e}; {(layers != result.iterations).sum()} stop at another layer"
-    )
+    alone = torch.stack([usbl.recover(operator, row).x for row in y])
+    apart = (alone - result.x).norm(dim=1) / alone.norm(dim=1)
+    yield f"alone and in a batch, answers are at most {apart.max():.0e} of their norm apart"
+    alone = torch.stack([net(row) for row in y])
+    apart = (alone - every).norm(dim=1) / (alone - x).norm(dim=1)
+    yield f"those of 32 layers are at most {apart.max():.0e} of their error apart"
 
 
 def factorising(samples: Samples) -> Iterator[str]:

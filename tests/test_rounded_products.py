@@ -2,7 +2,6 @@
 
 from unittest.mock import patch
 
-import numpy as np
 import pytest
 import torch
 
@@ -22,16 +21,14 @@ def calls(monkeypatch):
 
 
 def times(matrix, values, known=None):
-    return Rounded(matrix)(values, np.arange(len(values)), known)
+    return Rounded(matrix)(values, known)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
 @pytest.mark.parametrize("shape", [(1, 1), (15, 17), (32, 48), (301, 150)])
-def test_some_samples_times_a_matrix(shape, dtype):
-    values, matrix = torch.randn(70, 3, shape[0], dtype=dtype), torch.randn(shape, dtype=dtype)
-    samples = np.random.default_rng(0).permutation(70)[:47]
-    product = Rounded(matrix)(values, samples)
-    assert relative_error(product, values.numpy()[samples] @ matrix.numpy()) < 5e-4
+def test_it_equals_numpys_product(shape, dtype):
+    values, matrix = torch.randn(47, 3, shape[0], dtype=dtype), torch.randn(shape, dtype=dtype)
+    assert relative_error(times(matrix, values), values.numpy() @ matrix.numpy()) < 5e-4
 
 
 def test_the_other_instruction_sets_give_the_same_bits(monkeypatch):
@@ -94,17 +91,10 @@ def test_noiseless_samples_keep_their_digits(calls):
     assert calls.called
 
 
-def test_samples_that_stop_at_different_layers(calls):
-    A, x, y, _ = draw(shape=(150, 300), batch=(40,))
-    together = usbl.recover(A, y)
-    alone = torch.stack([usbl.recover(A, each).x for each in y])
-    assert calls.called and len(together.iterations.unique()) > 1
-    assert ((together.x - alone).norm(dim=1) / (alone - x).norm(dim=1)).quantile(0.9) < 2e-3
-
-
 @torch.no_grad()
-def test_the_papers_algorithm_and_double_precision_are_not_rounded(calls):
+def test_recover_the_papers_algorithm_and_double_precision_are_not_rounded(calls):
     samples = draw(batch=(40,))
+    usbl.recover(samples.single().A, samples.single().y)
     usbl.UnfoldedSBL(samples.single().A, 5)(samples.single().y)
     usbl.UnfoldedSBL.pretrained(samples.A)(samples.y)
     assert not calls.called

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior
 from unfolded_sbl.fast.code import compiler
+from unfolded_sbl.fast.products import RoundedProducts
 from unfolded_sbl.fast.runner import Runner
 from unfolded_sbl.iteration.problem import Problem, State
 from unfolded_sbl.iteration.settling import StopRule
@@ -58,6 +59,10 @@ def run(layers: Iterable[Any], problem: Problem, first_epsilon: float) -> State:
     """The state after all of `layers`, from the paper's start values."""
     layers = list(layers)
     runner = Runner(layers, problem.start(first_epsilon), problem)
+    # Not for the paper's own algorithm, nor in `run_until`, where rounding could tip the stop rule.
+    if layers[0].gains is not None and RoundedProducts.suit(problem):
+        products = RoundedProducts(problem, runner.state.tau_x)
+        runner.forward, runner.adjoint = products.forward, products.adjoint
     for index in range(len(layers)):
         runner.advance(index, x_is_zero=index == 0)
     return runner.state

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
@@ -39,7 +38,7 @@ class Known(NamedTuple):
 
 
 class Rounded:
-    """`values[samples] @ matrix`, for contiguous `values (B, L, K)` in single precision."""
+    """`values @ matrix`, for contiguous `values` in single precision."""
 
     def __init__(self, matrix: Tensor) -> None:
         self.shape, matrix = matrix.shape, real_matrix(matrix.detach().resolve_conj())
@@ -52,22 +51,21 @@ class Rounded:
         # A vector holds a pair of rows for each of its columns.
         self.panels = whole.reshape(len(whole) // 2, 2, -1, LANES).permute(2, 0, 3, 1).contiguous()
 
-    def __call__(self, values: Tensor, samples: np.ndarray, known: Known | None = None) -> Tensor:
+    def __call__(self, values: Tensor, known: Known | None = None) -> Tensor:
         """With `known`, only the difference is rounded."""
-        L, padded = values.shape[1], 2 * self.panels.shape[1]
-        rows = (L * samples[:, None] + np.arange(L)).ravel()
+        rows, padded = values.shape[:-1].numel(), 2 * self.panels.shape[1]
         tensors = {
             "values": values,
-            "product": (product := values.new_empty(len(samples), L, self.shape[1])),
-            "whole": self.panels.new_empty(len(rows), padded),
-            "row_units": self.units.new_empty(len(rows)),
+            "product": (product := values.new_empty(*values.shape[:-1], self.shape[1])),
+            "whole": self.panels.new_empty(rows, padded),
+            "row_units": self.units.new_empty(rows),
             **{name: getattr(self, name) for name in ("sizes", "units", "panels")},
             **(known._asdict() if known else {}),
         }
         K, N, kernel = len(self.sizes), len(self.units), _compiled(known is not None)
         arguments = {name: tensor.data_ptr() for name, tensor in tensors.items()}
-        arguments |= {"rows": rows.ctypes.data, "K": K, "N": N, "padded": padded}
-        run_pass(kernel, kernel.packed(arguments), len(rows), K + N)
+        arguments |= {"K": K, "N": N, "padded": padded}
+        run_pass(kernel, kernel.packed(arguments), rows, K + N)
         return product
 
 
@@ -102,9 +100,8 @@ def _compiled(relative: bool) -> Kernel:
     return code.compile()
 
 
-def _given(name: str, place: Index, length: str) -> Row:
-    code = place.code
-    return Row(code[name]).after(code.index_at(code["rows"] + place * 8) * code[length])
+def _row(name: str, place: Index, length: str) -> Row:
+    return Row(place.code[name]).after(place * place.code[length])
 
 
 def _whole(place: Index) -> Index:
@@ -116,8 +113,8 @@ def _round(place: Index, relative: bool) -> None:
     code = place.code
 
     def scaled(k: Span) -> Lanes:
-        values = _given("values", place, "K").read(k)
-        values = values - _given("origin", place, "K").read(k) if relative else values
+        values = _row("values", place, "K").read(k)
+        values = values - _row("origin", place, "K").read(k) if relative else values
         return values * Row(code["sizes"]).read(k)
 
     def store(k: Span) -> None:
@@ -162,5 +159,5 @@ def _store(place: Index, n: Span, sums: Sums, relative: bool) -> None:
     code = place.code
     whole = Lanes(code, code.value(f"sitofp {SUMS} {sums.name} to <{LANES} x float>"), code.depth)
     product = whole * Row(code["row_units"]).read(place) * Row(code["units"]).read(n)
-    product = product + _given("offset", place, "N").read(n) if relative else product
-    Row(code["product"]).after(place * code["N"]).write(n, product)
+    product = product + _row("offset", place, "N").read(n) if relative else product
+    _row("product", place, "N").write(n, product)

@@ -2,7 +2,6 @@
 
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,9 +15,11 @@ from unfolded_sbl.operators.packed import Packed as Product
 
 # Rounding repays its copies of Φ and its compilation from so many rows, and multiplications.
 ROUNDED_FROM_ROWS, ROUNDED_FROM = 32, 2**24
-EXACT_EVERY = 4  # layers; in between, the error falls by 30 dB at most
+EXACT_EVERY = 4  # layers; in between, the error falls by about 30 dB at most
+# From this τx on, float32's own rounding would count as noise if one product served several layers.
+NEAR_ROUNDING_LEVEL = 1e-9
 
-_exact: WeakKeyDictionary[Transform, tuple[Map, Map]] = WeakKeyDictionary()
+_products: WeakKeyDictionary[Transform, tuple[Map, Map]] = WeakKeyDictionary()
 _rounded: WeakKeyDictionary[Transform, tuple[Rounded, Rounded]] = WeakKeyDictionary()
 
 
@@ -26,38 +27,26 @@ def products_of(transform: Transform) -> tuple[Map, Map]:
     """`transform.forward` and `transform.adjoint`, or faster equals."""
     if not isinstance(transform, DenseTransform):
         return transform.forward, transform.adjoint
-    if transform not in _exact:
-        _exact[transform] = Product(transform.Phi.T), Product(transform.Phi.conj())
-    return _exact[transform]
+    if transform not in _products:
+        _products[transform] = Product(transform.Phi.T), Product(transform.Phi.conj())
+    return _products[transform]
 
 
-class ExactProducts:
-    """Of one run, for those `samples` of the batch that are still in it."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.maps = products_of(problem.transform)
-
-    def forward(self, x: Tensor, samples: np.ndarray) -> Tensor:
-        return self.maps[0](_of(x, samples))
-
-    def adjoint(self, s: Tensor, samples: np.ndarray) -> Tensor:
-        return self.maps[1](_of(s, samples))
-
-
-class RoundedProducts(ExactProducts):
-    """Rounds only what is as small as the error that is left: Φᴴs, and a recent change in Φx.
+class RoundedProducts:
+    """For one run. It rounds only what is as small as the error: Φᴴs, and a recent change in Φx.
 
     So x differs from that of exact products by a share of its own error, at any noise level.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: Problem, tau_x: Tensor) -> None:
+        """The run keeps `tau_x` up to date."""
         transform, r = problem.transform, problem.r
         assert isinstance(transform, DenseTransform)
         if transform not in _rounded:
             _rounded[transform] = Rounded(transform.Phi.T), Rounded(transform.Phi.conj())
-        self.rounded, self.count = _rounded[transform], 0
+        (self.rounded, self.adjoint), self.exact = _rounded[transform], products_of(transform)[0]
         self.known = Known(r.new_zeros(*r.shape[:2], transform.shape[1]), r.new_zeros(r.shape))
+        self.tau_x, self.count = tau_x, 0
 
     @staticmethod
     def suit(problem: Problem) -> bool:
@@ -68,20 +57,11 @@ class RoundedProducts(ExactProducts):
         repays = rows >= ROUNDED_FROM_ROWS and rows * transform.Phi.numel() >= ROUNDED_FROM
         return repays and r.real.dtype == torch.float32 and integers.ROWS_AT_ONCE is not None
 
-    def forward(self, x: Tensor, samples: np.ndarray) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         self.count += 1
-        if self.count % EXACT_EVERY:
-            return self.rounded[0](x, samples, self.known)
-        product = super().forward(x, samples)
+        if self.count % EXACT_EVERY and not self.tau_x.min() < NEAR_ROUNDING_LEVEL:
+            return self.rounded(x, self.known)
+        product = self.exact(x)
         self.known.origin.copy_(x)
-        self.known.offset.index_copy_(0, torch.from_numpy(samples), product)
+        self.known.offset.copy_(product)  # the layer overwrites the product itself
         return product
-
-    def adjoint(self, s: Tensor, samples: np.ndarray) -> Tensor:
-        return self.rounded[1](s, samples)
-
-
-def _of(values: Tensor, samples: np.ndarray) -> Tensor:
-    """Samples keep their order for as long as none has left."""
-    is_whole = len(samples) == len(values)
-    return values if is_whole else values.index_select(0, torch.from_numpy(samples))

@@ -10,14 +10,12 @@ from torch import Tensor
 from unfolded_sbl.corrections.controller import WIDTH, Controlled, constants, degrees
 from unfolded_sbl.fast.code import Code, Kernel
 from unfolded_sbl.fast.kernels import GIVEN, NOTES, NUMBERS, Variant, compiled
-from unfolded_sbl.fast.products import ExactProducts, RoundedProducts
+from unfolded_sbl.fast.products import Map, products_of
 from unfolded_sbl.fast.threads import run_pass
 from unfolded_sbl.iteration.problem import Problem, State
 from unfolded_sbl.iteration.settling import Headway
 
 HEADWAY = [NUMBERS.index(name) for name in ("change", "expected_nmse", "tau_q_ratio", "noise")]
-# From this τx on, an exact product's own rounding would count as noise if it served several layers.
-NEAR_ROUNDING_LEVEL = 1e-9
 # A layer's own parameters: the kernels' name, the correction, its own name, and its size.
 OWN = (
     ("damping.theta", "damping", "theta", 2),
@@ -47,10 +45,7 @@ class Runner:
         (B, L, K), (M, N), first = problem.r.shape, problem.transform.shape, layers[0]
         self.layers, self.real, self.held = layers, problem.scale.dtype, list[Tensor]()
         self.kernels = compiled(variant_of(first, problem), kind)
-        # The paper's algorithm is to run exactly, and gradients are those of exact products.
-        may_round = first.gains is not None and kind is Code and RoundedProducts.suit(problem)
-        self.exact = ExactProducts(problem)
-        self.products = RoundedProducts(problem) if may_round else self.exact
+        self.forward, self.adjoint = products_of(problem.transform)
 
         x, q, s, gamma = (
             field.resolve_conj().clone(memory_format=torch.contiguous_format)
@@ -96,12 +91,10 @@ class Runner:
             self.arguments[name] = self._own(index, correction, parameter, size)
         following = min(index + 1, len(self.layers) - 1)
         self.arguments["next_theta"] = self._own(following, "gains", "theta", 1)
-        if self.products is not self.exact and self.state.tau_x.min() < NEAR_ROUNDING_LEVEL:
-            self.products = self.exact
-        s, x, rows, (measurements, unknowns) = self.state.s, self.extrinsic, self.rows, self.kernels
-        product = torch.zeros_like(s) if x_is_zero else self.products.forward(x, rows)
+        s, (measurements, unknowns) = self.state.s, self.kernels
+        product = torch.zeros_like(s) if x_is_zero else self._times(self.forward, self.extrinsic)
         self._run(measurements, product, s)
-        self._run(unknowns, self.products.adjoint(s, rows), x)
+        self._run(unknowns, self._times(self.adjoint, s), self.extrinsic)
 
     def headway(self, layers: int) -> Headway:
         """Of the samples that still run."""
@@ -121,6 +114,11 @@ class Runner:
 
     def launch(self, kernel: Kernel, length: int) -> None:
         run_pass(kernel, kernel.packed(self.arguments), self.running, length)
+
+    def _times(self, product: Map, values: Tensor) -> Tensor:
+        if self.running < values.shape[0]:
+            values = values.index_select(0, torch.from_numpy(self.rows))
+        return product(values)
 
     def _run(self, kernel: Kernel, product: Tensor, like: Tensor) -> None:
         product = _readable(product, like.dtype)

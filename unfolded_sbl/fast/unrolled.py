@@ -121,6 +121,6 @@ class _Unrolled(torch.autograd.Function):
         for index in reversed(range(len(runner.layers))):
             for field, stack in zip(fields, given):
                 field += stack[index]
-            s += runner.products.forward(undone(unknowns, x), runner.rows)
-            extrinsic += runner.products.adjoint(undone(measurements, s), runner.rows)
+            s += runner.forward(undone(unknowns, x))
+            extrinsic += runner.adjoint(undone(measurements, s))
         return None, None, None, *(gradients[each.data_ptr()].sum(0) for each in context.parameters)
