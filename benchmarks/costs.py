@@ -46,7 +46,7 @@ def stopping(samples: Samples) -> Iterator[str]:
     yield f"alone and in a batch, answers are at most {apart.max():.0e} of their norm apart"
     alone = torch.stack([net(row) for row in y])
     apart = (alone - every).norm(dim=1) / (alone - x).norm(dim=1)
-    yield f"those of 32 layers are at most {apart.max():.0e} of their error apart"
+    yield f"those of 32 layers, of their error: median {apart.median():.0e}, most {apart.max():.0e}"
 
 
 def factorising(samples: Samples) -> Iterator[str]:

@@ -92,7 +92,7 @@ def against_floor(
     name: str,
 ) -> dict[str, float]:
     """`solvers` holds each call with its target. The floor is the fastest of its ways."""
-    times = seconds(floor | {what: solve for what, (solve, _) in solvers.items()}, rounds=7)
+    times = seconds(floor | {what: solve for what, (solve, _) in solvers.items()}, rounds=21)
     least = min(times[way] for way in floor)
     report(f"*{name}*", least, "1")
     for what, (solve, target) in solvers.items():
@@ -138,7 +138,7 @@ def one_signal(samples: Samples, _: argparse.Namespace) -> None:
         "kept": lambda: [usbl.recover(operator, y[i]) for i in rows],
     }
     with threadpool_limits(1, "blas"):  # NumPy's threads only slow OMP down
-        omp, new, kept = (taken / len(rows) for taken in seconds(calls, rounds=7).values())
+        omp, new, kept = (taken / len(rows) for taken in seconds(calls, rounds=21).values())
     report("*`orthogonal_mp` on one signal, float64*", omp, "1")
     report("`recover` on a new matrix", new, f"{new / omp:.2f}", "≤ 2")
     report("`recover` on a kept `Dense`", kept, f"{kept / omp:.2f}")

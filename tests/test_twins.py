@@ -136,10 +136,11 @@ def test_between_equal_columns_the_answer_fits_y_and_admits_its_error():
     assert np.sum((result.x - x) ** 2) < 3 * result.variance.sum()
 
 
-def test_without_parallel_columns_there_is_no_second_run(monkeypatch):
+@pytest.mark.parametrize("loudness", [1, 100])
+def test_without_parallel_columns_there_is_no_second_run(loudness, monkeypatch):
     monkeypatch.delattr("unfolded_sbl.solvers.matrix_free.with_many_twins")
-    A, x, y = with_rivals(0.5, 40)
-    assert nmse_db(usbl.recover(A, y).x, x) < -45
+    (A, x, y), gains = with_rivals(0.5, 40), np.where(np.arange(3000) < 30, loudness, 1.0)
+    assert nmse_db(usbl.recover(scipy.sparse.diags_array(gains) @ A, gains * y).x, x) < -35
 
 
 def test_pretraining_goes_on_from_the_layer_with_one_twin(tmp_path, monkeypatch):

@@ -34,7 +34,7 @@ DISTRUST = (1, 5, torch.inf)  # the factor on an answer's variance, for each `St
 def also_levelled(batch: Batch, solver: Solver) -> Fields:
     """`solver`'s answers, on A itself or with what is loud in it turned down."""
     fields, A, columns = solver(batch), batch.operator, None
-    for levelled, left in _levelled(batch) if matrix_count(A) is None else ():
+    for levelled, left in _levelled(batch):
         if columns is None:
             signs = probes(PROBES, A.shape[0], A.dtype, A.device)
             columns = _energies(levelled.operator.adjoint(signs))
@@ -46,9 +46,15 @@ def also_levelled(batch: Batch, solver: Solver) -> Fields:
     return fields
 
 
+def is_uneven(batch: Batch) -> bool:
+    return next(_levelled(batch), None) is not None
+
+
 def _levelled(batch: Batch) -> Iterator[tuple[Batch, float]]:
     """The problem at each level, with the share of the noise that is left in it."""
     A, y = batch.operator, batch.y
+    if matrix_count(A) is not None:
+        return
     for gains in (levels := _levelling_gains(A)):
         W = Whitener(torch.arange(len(gains), device="cpu"), gains)
         yield batch._replace(operator=W.times(A, y.real.dtype), y=W(y)), float(abs2(gains).mean())

@@ -10,6 +10,7 @@ from unfolded_sbl.iteration.problem import energy
 from unfolded_sbl.posteriors.products import Products, own_grid
 from unfolded_sbl.pretrained import allows_many_twins, needs_many_twins
 from unfolded_sbl.result import Result, Status
+from unfolded_sbl.solvers.levelling import is_uneven
 from unfolded_sbl.solvers.matrix_free import EXACT
 from unfolded_sbl.tensors import safe_norm
 
@@ -36,6 +37,8 @@ def reconsidered(
     if len(rows := torn.nonzero()[:, 0]):
         assert first.probability is not None
         torn[rows] = _has_a_close_rival(tile.select(rows), first.probability[rows] > 0.5)
+    # Loud rows or directions make all columns look parallel, and the first run has seen to those.
+    torn &= bool(torn.any()) and not is_uneven(tile)
     if len(rows := (doubtful | torn).nonzero()[:, 0]) == 0:
         return first
     again = solve_again(part := tile.select(rows))
@@ -66,8 +69,10 @@ def _checked(tile: Batch, first: Result, again: Result) -> tuple[Result, Tensor]
     Where one twin is right it is the more accurate. And between equal columns many twins can lose
     even the sum of the two entries, and no longer fit y.
     """
-    explained = tile.operator.shape[0] * again.noise_variance
-    misfits = _exceeds(tile.y - tile.operator(again.x), explained, tile.y)
+    before, after = (tile.y - tile.operator(each.x) for each in (first, again))
+    # Where a common mean was turned down, neither fits it as closely as the noise says.
+    explained = (tile.operator.shape[0] * again.noise_variance).maximum(energy(before))
+    misfits = _exceeds(after, explained, tile.y)
     differs = _exceeds(first.x - again.x, again.variance.sum(-1, keepdim=True), again.x)
     first = first._replace(
         variance=first.variance.maximum(again.variance),
