@@ -1,6 +1,5 @@
 """Large blurs: how AᴴA is read from products, and spikes solved in patches."""
 
-import sys
 from unittest.mock import patch
 
 import numpy as np
@@ -178,7 +177,7 @@ def test_overlaps_that_are_random_are_no_stencil():
 @pytest.mark.filterwarnings("ignore:.*doubtful")
 def test_patches_that_overshoot_are_given_up(monkeypatch):
     monkeypatch.setattr(patches.Scene, "_solve", lambda scene, *_: scene.x.mul_(-2))
-    monkeypatch.setattr(sys.modules[usbl.recover.__module__], "needs_many_twins", lambda A: False)
+    monkeypatch.setattr("unfolded_sbl.solvers.rivals.needs_many_twins", lambda A: False)
     A, x = circular(), spikes()
     y = noisy(A(x))
     result = usbl.recover(A, y)
