@@ -31,16 +31,15 @@ def factor_of(X: Tensor, noise: Tensor) -> Tensor:
     return cholesky_ex(C.mT, upper=True, out=(C.mT, C.new_empty(B, dtype=torch.int32))).L.mT
 
 
-def inverse_of(factor: Tensor) -> Tensor:
+def inverse_of(factor: Tensor, upper: bool = False, left: bool = True) -> Tensor:
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    return solve_triangular(factor, identity, upper=False)
+    return solve_triangular(factor, identity, upper=upper, left=left)
 
 
 def divided(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
     """`rows @ triangle⁻¹`. It may overwrite `rows`."""
-    if rows.shape[-2] >= REPAYS_AN_INVERSE * (K := rows.shape[-1]):
-        identity = torch.eye(K, dtype=triangle.dtype, device=triangle.device)
-        return rows @ solve_triangular(triangle, identity, upper=upper, left=False)
+    if rows.shape[-2] >= REPAYS_AN_INVERSE * rows.shape[-1]:
+        return rows @ inverse_of(triangle, upper, left=False)
     out = rows if is_plain(rows) and is_plain(triangle) else None
     return solve_triangular(triangle, rows, upper=upper, left=False, out=out)
 
