@@ -64,15 +64,6 @@ def test_large_batches_on_two_threads(field, two_threads):
     assert torch.get_num_threads() == 2
 
 
-@pytest.mark.parametrize("by_blas", [False, True])
-@pytest.mark.parametrize("is_complex", [False, True])
-def test_product_equals_numpys(is_complex, by_blas, monkeypatch):
-    monkeypatch.setattr("unfolded_sbl.operators.packed._blas_is_tuned", lambda: by_blas)
-    dtype = torch.complex64 if is_complex else torch.float32
-    rows, matrix = torch.randn(40, 2, 200, dtype=dtype), torch.randn(200, 150, dtype=dtype)
-    assert relative_error(fast.Product(matrix)(rows), rows.numpy() @ matrix.numpy()) < 1e-5
-
-
 @torch.no_grad()
 def test_it_follows_changes_to_the_weights():
     A, _, y, _ = draw()
@@ -94,7 +85,7 @@ def test_a_hook_on_a_layer_is_called():
 def test_without_a_compiler_the_readable_layer_runs(monkeypatch):
     A, _, y, _ = draw(batch=(9,))
     tuned = usbl.utamp_sbl(A, y, tol=1e-8)
-    monkeypatch.setattr(fast.dispatch, "compiler", lambda: None)
+    monkeypatch.setattr(fast.code, "compiler", lambda: None)
     readable = usbl.utamp_sbl(A, y, tol=1e-8)
     assert tuned.iterations.equal(readable.iterations)
     assert relative_error(tuned.x, readable.x) < 1e-10

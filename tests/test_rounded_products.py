@@ -7,14 +7,14 @@ import torch
 
 import unfolded_sbl as usbl
 from tests.problems import draw, nmse_db, relative_error
-from unfolded_sbl.fast import integers, products
+from unfolded_sbl.fast import panels, products
 from unfolded_sbl.fast.integers import Known, Rounded
 
 
 @pytest.fixture
 def calls(monkeypatch):
     """Rounds on any processor and at any size, and counts the rounded products."""
-    monkeypatch.setattr(integers, "ROWS_AT_ONCE", integers.ROWS_AT_ONCE or 1)
+    monkeypatch.setattr(panels, "TILE_VECTORS", panels.TILE_VECTORS or 1)
     monkeypatch.setattr(products, "ROUNDED_FROM", 0)
     with patch.object(Rounded, "__call__", autospec=True, side_effect=Rounded.__call__) as call:
         yield call
@@ -25,7 +25,7 @@ def times(matrix, values, known=None):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
-@pytest.mark.parametrize("shape", [(1, 1), (15, 17), (32, 48), (301, 150)])
+@pytest.mark.parametrize("shape", [(1, 1), (15, 17), (32, 48), (301, 150), (1100, 70)])
 def test_it_equals_numpys_product(shape, dtype):
     values, matrix = torch.randn(47, 3, shape[0], dtype=dtype), torch.randn(shape, dtype=dtype)
     assert relative_error(times(matrix, values), values.numpy() @ matrix.numpy()) < 5e-4
@@ -34,9 +34,8 @@ def test_it_equals_numpys_product(shape, dtype):
 def test_the_other_instruction_sets_give_the_same_bits(monkeypatch):
     values, matrix = torch.randn(67, 1, 50), torch.randn(50, 30)
     own = times(matrix, values)
-    monkeypatch.setattr(integers, "_compiled", integers._compiled.__wrapped__)
-    for rows in (6, 10):
-        monkeypatch.setattr(integers, "ROWS_AT_ONCE", rows)
+    for vectors in (1, 4):
+        monkeypatch.setattr(panels, "TILE_VECTORS", vectors)
         assert times(matrix, values).equal(own)
 
 

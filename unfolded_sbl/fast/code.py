@@ -2,6 +2,7 @@
 
 import ctypes
 import itertools
+import os
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -208,3 +209,8 @@ def compiler() -> Any:
     except (ImportError, OSError, RuntimeError):
         return None
     return binding
+
+
+def has_compiler() -> bool:
+    # Numba's switch turned the fast path off in release 0.1, and so it still does.
+    return os.environ.get("NUMBA_DISABLE_JIT", "0") == "0" and compiler() is not None

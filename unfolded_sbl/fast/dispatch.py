@@ -1,6 +1,5 @@
 """Decides when the fast path can stand in for the readable layers, and runs it."""
 
-import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_sbl.corrections import Damping, EpsilonOffset, Gains, Prior
-from unfolded_sbl.fast.code import compiler
+from unfolded_sbl.fast.code import has_compiler
 from unfolded_sbl.fast.products import RoundedProducts
 from unfolded_sbl.fast.runner import Runner
 from unfolded_sbl.iteration.problem import Problem, State
@@ -98,8 +97,3 @@ def step_of(layer: UTAMPSBLLayer, problem: Problem) -> Callable[[State, Problem]
         return runner.state
 
     return step
-
-
-def has_compiler() -> bool:
-    # Numba's switch turned the fast path off in release 0.1, and so it still does.
-    return os.environ.get("NUMBA_DISABLE_JIT", "0") == "0" and compiler() is not None

@@ -11,24 +11,23 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from unfolded_sbl.fast import operands
-from unfolded_sbl.fast.code import Code, Index, Kernel
-from unfolded_sbl.fast.dispatch import has_compiler
+from unfolded_sbl.fast import operands, products, wavelets
+from unfolded_sbl.fast.code import Code, Index, Kernel, has_compiler
 from unfolded_sbl.fast.lanes import Total
 from unfolded_sbl.fast.operands import COMPLEX, ENTRIES, NUMBER, ROWS, Form, Kind
 from unfolded_sbl.fast.sweeps import Row, Span, sweep
 from unfolded_sbl.fast.threads import run_pass
-from unfolded_sbl.fast.wavelets import STAND_INS
 from unfolded_sbl.iteration.elementwise import Formula
 from unfolded_sbl.tensors import dtype_of
 from unfolded_sbl.tuned import EVALUATOR
 
 CPU = torch.device("cpu")
+STAND_INS = products.STAND_INS | wavelets.STAND_INS
 
 
 @contextmanager
 def fused_formulas() -> Iterator[None]:
-    """Inside, compiled code runs those formulas, and wavelet transforms."""
+    """Inside, compiled code runs those formulas, dense products and wavelet transforms."""
     token = EVALUATOR.set(_evaluate if has_compiler() else None)
     try:
         yield

@@ -143,7 +143,7 @@ class Lanes:
         form, bits = self.format, self.bits()
         root = int.from_bytes(struct.pack(f">{form.letter}", math.sqrt(0.5)))
         e = self._whole("ashr", self._whole("sub", bits, root), form.mantissa)
-        m = self._from_bits(self._whole("sub", bits, self._whole("shl", e, form.mantissa)))
+        m = self.from_bits(self._whole("sub", bits, self._whole("shl", e, form.mantissa)))
         short = f"<{self.width} x i32>"  # few processors convert vectors of 64-bit integers
         if self.code.itemsize == 8:
             e = self._then(f"trunc {self._integers} {e} to {short}").name
@@ -162,7 +162,7 @@ class Lanes:
         rounded = x * (1 / math.log(2)) + huge  # which leaves k in the lowest bits
         r = x - (rounded - huge) * math.log(2)
         series = r._polynomial([1 / math.factorial(n) for n in range(form.exp_terms)])
-        power = series * self._from_bits(self._whole("shl", rounded.bits(), form.mantissa))
+        power = series * self.from_bits(self._whole("shl", rounded.bits(), form.mantissa))
         return power._of(self, lambda g: g * power)
 
     def sigmoid(self) -> "Lanes":
@@ -262,7 +262,7 @@ class Lanes:
     def bits(self) -> str:
         return self._then(f"bitcast {self.type} {self.name} to {self._integers}").name
 
-    def _from_bits(self, bits: str) -> "Lanes":
+    def from_bits(self, bits: str) -> "Lanes":
         return self._then(f"bitcast {self._integers} {bits} to {self.type}")
 
     def _whole(self, operation: str, first: str, second: str | int) -> str:

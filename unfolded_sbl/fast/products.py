@@ -1,18 +1,27 @@
-"""The two products of a layer, by the fastest means at hand."""
+"""Products with a dense matrix, by the fastest means at hand."""
 
+from functools import cache
+from inspect import unwrap
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
-from unfolded_sbl.fast import integers
+from unfolded_sbl.fast import panels
+from unfolded_sbl.fast.code import has_compiler
 from unfolded_sbl.fast.integers import Known, Rounded
+from unfolded_sbl.fast.panels import Panels
 from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.operators import Transform
 from unfolded_sbl.operators.dense import DenseTransform
 from unfolded_sbl.operators.matrix_free import Map
-from unfolded_sbl.operators.packed import Packed as Product
+from unfolded_sbl.operators.platform import ALWAYS_FITS, memory_limit
+from unfolded_sbl.posteriors.products import dense_product
+from unfolded_sbl.tensors import DTYPES
 
+PANELS_FROM = 2**21  # multiplications; fewer would not repay the copy and the compilation
+PANELS_SHARE = 1 / 16  # of the memory, at most, for each of a matrix's two copies
 # Rounding repays its copies of Φ and its compilation from so many rows, and multiplications.
 ROUNDED_FROM_ROWS, ROUNDED_FROM = 32, 2**24
 EXACT_EVERY = 4  # layers; in between, the error falls by about 30 dB at most
@@ -21,6 +30,48 @@ NEAR_ROUNDING_LEVEL = 1e-9
 
 _products: WeakKeyDictionary[Transform, tuple[Map, Map]] = WeakKeyDictionary()
 _rounded: WeakKeyDictionary[Transform, tuple[Rounded, Rounded]] = WeakKeyDictionary()
+_by_matrix = WeakTensorKeyDictionary()
+
+
+class Product:
+    """`rows @ matrix` without gradients, for a matrix that is used many times."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix.detach().resolve_conj()
+        self.panels: Panels | None = None
+        size = matrix.nbytes * (1 + matrix.is_complex())
+        fits = size <= ALWAYS_FITS or size <= PANELS_SHARE * memory_limit()
+        self.by_panels = matrix.is_cpu and matrix.dtype in DTYPES and fits and _beats_blas()
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        K, N = self.matrix.shape
+        if rows.is_complex() and not self.matrix.is_complex():
+            halves = self(torch.stack([rows.real, rows.imag]))
+            return torch.complex(halves[0], halves[1])
+        is_valid = rows.is_cpu and rows.dtype == self.matrix.dtype and rows.shape[-1] == K
+        if not (self.by_panels and is_valid and rows.numel() * N >= PANELS_FROM and has_compiler()):
+            return rows @ self.matrix
+        if self.panels is None:
+            self.panels = Panels(self.matrix)
+        rows = rows.resolve_conj().resolve_neg().contiguous()
+        return self.panels.multiply(rows, rows.new_empty(*rows.shape[:-1], N))
+
+
+@cache
+def _beats_blas() -> bool:
+    """MKL is tuned for Intel's processors alone. Older versions of torch do not name theirs."""
+    known = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    is_tuned = torch.backends.mkl.is_available() and "Intel" in known.get("cpu_name", "")
+    return panels.TILE_VECTORS is not None and not is_tuned
+
+
+def _dense_product(rows: Tensor, matrix: Tensor) -> Tensor:
+    if (product := _by_matrix.get(matrix)) is None:
+        product = _by_matrix[matrix] = Product(matrix)
+    return product(rows)
+
+
+STAND_INS = {unwrap(dense_product): _dense_product}
 
 
 def products_of(transform: Transform) -> tuple[Map, Map]:
@@ -55,7 +106,7 @@ class RoundedProducts:
             return False
         rows = r.shape[0] * r.shape[1]
         repays = rows >= ROUNDED_FROM_ROWS and rows * transform.Phi.numel() >= ROUNDED_FROM
-        return repays and r.real.dtype == torch.float32 and integers.ROWS_AT_ONCE is not None
+        return repays and r.real.dtype == torch.float32 and panels.TILE_VECTORS is not None
 
     def forward(self, x: Tensor) -> Tensor:
         self.count += 1

@@ -19,8 +19,8 @@ from unfolded_sbl.operators import (
     Transform,
 )
 from unfolded_sbl.operators.matrix_free import Map, MatrixFree, linear, probes
-from unfolded_sbl.operators.packed import Packed
 from unfolded_sbl.tensors import abs2, dtype_of, is_concrete, is_plain, precision_of, safe_norm
+from unfolded_sbl.tuned import tuned
 
 PROBES = 8  # products that estimate the columns' energies, to 35 or 50 % each before pooling
 MOST_PROBES = 128  # where neighbours differ, so that pooling does not help
@@ -52,9 +52,9 @@ class Products(Transform):
         self.layout = layout or own_grid(operator)
         parts = (part for part in operator.modules() if isinstance(part, Operator))
         self._is_learned = any(part.values.requires_grad for part in parts)
-        self._packed: tuple[Packed, Packed] | None = None
+        self._matrices: tuple[Tensor, Tensor] | None = None
         if type(operator) is Dense and operator.values.ndim == 2 and is_plain(operator.values):
-            self._packed = Packed(operator.matrix().T), Packed(operator.matrix().conj())
+            self._matrices = operator.matrix().T, operator.matrix().detach().conj()
         self._loud: Tensor | None = None  # that direction u; y becomes y − u·uᴴy
         self.twin_x = probes(batch.twins, N, dtype, device, 1)
         self.twin_noise = probes(batch.twins, M, dtype, device, 2)
@@ -185,12 +185,18 @@ class Products(Transform):
     def _times(self, way: int, given: Tensor) -> Tensor:
         """A, for way 0, or Aᴴ."""
         maps = self.operator, self.operator.adjoint
-        if self._packed and given.dtype == self.operator.dtype and is_plain(given):
-            return self._packed[way](given)
+        if self._matrices and given.dtype == self.operator.dtype and is_plain(given):
+            return dense_product(given, self._matrices[way])
         if given.requires_grad and not self._is_learned and is_concrete(given):
             # The adjoint is faster than autograd's way back through a transform, and keeps nothing.
             return linear(maps[way], maps[1 - way], given)
         return maps[way](given)
+
+
+@tuned
+def dense_product(rows: Tensor, matrix: Tensor) -> Tensor:
+    """The tuned path keeps a copy of `matrix` for as long as that very object lives."""
+    return rows @ matrix
 
 
 def pose(batch: Batch) -> Problem:
