@@ -14,10 +14,9 @@ from unfolded_sbl.fast.integers import Known, Rounded
 from unfolded_sbl.fast.panels import Panels
 from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.operators import Transform
-from unfolded_sbl.operators.dense import DenseTransform
+from unfolded_sbl.operators.dense import DenseTransform, dense_product
 from unfolded_sbl.operators.matrix_free import Map
 from unfolded_sbl.operators.platform import ALWAYS_FITS, memory_limit
-from unfolded_sbl.posteriors.products import dense_product
 from unfolded_sbl.tensors import DTYPES
 
 PANELS_FROM = 2**21  # multiplications; fewer would not repay the copy and the compilation
@@ -49,7 +48,9 @@ class Product:
             halves = self(torch.stack([rows.real, rows.imag]))
             return torch.complex(halves[0], halves[1])
         is_valid = rows.is_cpu and rows.dtype == self.matrix.dtype and rows.shape[-1] == K
-        if not (self.by_panels and is_valid and rows.numel() * N >= PANELS_FROM and has_compiler()):
+        # A single row waits for the matrix as long as a whole tile does.
+        repays = max(rows.numel(), panels.TILE_ROWS * K) * N >= PANELS_FROM and rows.numel() > 0
+        if not (self.by_panels and is_valid and repays and has_compiler()):
             return rows @ self.matrix
         if self.panels is None:
             self.panels = Panels(self.matrix)

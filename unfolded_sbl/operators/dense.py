@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_sbl.operators.base import Operator, Transform, defining_values, require_memory
 from unfolded_sbl.operators.platform import full_precision
 from unfolded_sbl.tensors import ArrayLike, abs2, dtype_of, is_concrete, precision_of, safe_norm
+from unfolded_sbl.tuned import tuned
 
 GRAM_FROM = 32  # rows; with fewer, the SVD is as quick
 # The Gram matrix squares κ. Up to this κ² its eigenvectors cost Φ less than two digits.
@@ -176,6 +177,12 @@ def _gram_vectors(A: Tensor) -> Tensor | None:
         return None
     values, vectors = torch.linalg.eigh(gram)
     return vectors.flip(-1) if (values[..., 0] * GRAM_CONDITION > values[..., -1]).all() else None
+
+
+@tuned
+def dense_product(rows: Tensor, matrix: Tensor) -> Tensor:
+    """The tuned path keeps a copy of `matrix` for as long as that very object lives."""
+    return rows @ matrix
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:

@@ -18,9 +18,9 @@ from unfolded_sbl.operators import (
     Sparse,
     Transform,
 )
+from unfolded_sbl.operators.dense import dense_product
 from unfolded_sbl.operators.matrix_free import Map, MatrixFree, linear, probes
 from unfolded_sbl.tensors import abs2, dtype_of, is_concrete, is_plain, precision_of, safe_norm
-from unfolded_sbl.tuned import tuned
 
 PROBES = 8  # products that estimate the columns' energies, to 35 or 50 % each before pooling
 MOST_PROBES = 128  # where neighbours differ, so that pooling does not help
@@ -191,12 +191,6 @@ class Products(Transform):
             # The adjoint is faster than autograd's way back through a transform, and keeps nothing.
             return linear(maps[way], maps[1 - way], given)
         return maps[way](given)
-
-
-@tuned
-def dense_product(rows: Tensor, matrix: Tensor) -> Tensor:
-    """The tuned path keeps a copy of `matrix` for as long as that very object lives."""
-    return rows @ matrix
 
 
 def pose(batch: Batch) -> Problem:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.iteration.problem import Problem, energy
-from unfolded_sbl.operators.dense import DenseTransform
+from unfolded_sbl.operators.dense import DenseTransform, dense_product
 from unfolded_sbl.tensors import abs2, dtype_of, in_double, inner_products, is_concrete, is_plain
 
 GRAM_ENTRIES = 2**25  # the most of ΦᴴΦ that is kept; only the rows in use take memory
@@ -23,6 +23,7 @@ class System(NamedTuple):
     outside: Tensor  # (B, 1, 1)
     rows: int  # M
     kept: tuple[Tensor, Tensor] | None  # rows of the Gram matrices, and which of them are there
+    adjoint: Tensor  # conj(Φ) as one lasting object, for `dense_product`
 
     @classmethod
     def of(cls, problem: Problem) -> "System":
@@ -42,7 +43,8 @@ class System(NamedTuple):
         if count * N * N <= GRAM_ENTRIES and is_concrete(atoms):
             kept = atoms.new_empty(count * N, N), atoms.new_zeros(count * N, dtype=torch.bool)
         owners = torch.arange(len(r), device=r.device) % count
-        return cls(atoms, owners, abs2(atoms.detach()).sum(-1)[:, None], r, outside, rows, kept)
+        energies = abs2(atoms.detach()).sum(-1)[:, None]
+        return cls(atoms, owners, energies, r, outside, rows, kept, atoms.flatten(0, 1).mH)
 
     def select(self, samples: Tensor) -> "System":
         return self._replace(
@@ -82,6 +84,8 @@ class System(NamedTuple):
 
     def correlate(self, rows: Tensor) -> Tensor:
         """Φᴴ times each of `rows (B, n, K)`."""
+        if len(self.atoms) == 1 and is_plain(rows):
+            return dense_product(rows, self.adjoint)
         atoms = self.atoms[0] if len(self.atoms) == 1 else self.atoms[self.owners]
         return inner_products(rows, atoms)
 

@@ -209,11 +209,13 @@ def moves(model: Model, fit: Fit) -> Moves:
     # Every move is a swap: with an empty place that has the prior's spread, or for a zero column.
     x, root = pad(fit.x, (0, 1)), pad(fit.root, (0, 0, 0, 1))
     size, spread = power(x).mT, torch.cat([fit.spread.mT + ~used[..., None], 1 / fit.ridge], 1)
-    whitened = fit.root.mH @ fit.cross
-    regression = root @ whitened
+    whitened, explained = (torch.cat([fit.root.mH, fit.x], 1) @ fit.cross).tensor_split([k], 1)
+    regression, match = root @ whitened, model.correlation - explained
     remainder = (model.system.energies - column_energy(whitened)).relu_() + (fit.ridge + LOADING)
-    match = model.correlation.baddbmm(fit.x, fit.cross, alpha=-1)
-    matched, overlap, zero = power(match), x.mH / x.shape[1] @ match, torch.zeros_like(size)
+    zero = torch.zeros_like(size)
+    # xᴴ·match, as two factors. For one real sample, their product is not worth writing out.
+    is_outer = x.shape[1] == 1 and not x.is_complex()
+    overlap = (x.mT, match) if is_outer else (zero + 1, x.mH / x.shape[1] @ match)
 
     count = used.sum(1, keepdim=True) + 1
     fewer, same, more = (model.log_priors[count + step] for step in (-1, 0, 1))
@@ -224,8 +226,8 @@ def moves(model: Model, fit: Fit) -> Moves:
         formula, scale = _odds_at_known_noise, model.known_noise
     shared = model.half, model.system.rows, scale, size, spread
     odds = size.new_empty(B, k + 1, N + 1, dtype=torch.float32)
-    (odds[..., :N],) = formula(swapping, *shared, regression, overlap, remainder, matched)
-    (odds[..., N:],) = formula(dropping, *shared, zero, zero, fit.ridge, zero)
+    (odds[..., :N],) = formula(swapping, *shared, regression, *overlap, remainder, power(match))
+    (odds[..., N:],) = formula(dropping, *shared, zero, zero, zero, fit.ridge, zero)
 
     if model.grid:
         odds += model.grid.log_odds_of_moves(fit.support, used)
@@ -245,9 +247,10 @@ def _swap(size: Tensor, spread: Tensor, *column: Tensor) -> tuple[Tensor, Tensor
 
     A swap is an addition after a drop, which frees a part of the column and of the residual.
     """
-    regression, overlap, remainder, matched = column
+    regression, factor, overlap, remainder, matched = column
     det = inner(regression, regression) + spread * remainder
-    return (size * remainder - spread * matched - 2 * inner(overlap, regression)) / det, det
+    freed = 2 * factor * inner(overlap, regression)
+    return (size * remainder - spread * matched - freed) / det, det
 
 
 @elementwise
