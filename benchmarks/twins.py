@@ -62,7 +62,7 @@ def small(rng: Rng) -> Iterator[list[str]]:
     for family, shape, parameter in MATRICES:
         A = as_operator(make_matrix(rng, family, shape, parameter, "array" in family))
         ours, exact = (usbl.UnfoldedSBL.pretrained(A, posterior=p) for p in ("cg", "cholesky"))
-        for snr in (20, 40):
+        for snr in (20, 40, 60):
             y = measured(rng, A, x := compressible(rng, 200, shape[1], A.dtype.is_complex), snr)
             scores = (median(net.infer(y).x, x) for net in (one_twin(A), ours, exact))
             yield [f"{family} {parameter or ''}", str(ours.twins), str(snr), *scores]

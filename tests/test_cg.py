@@ -71,6 +71,25 @@ def test_gradients_match_finite_differences():
     assert torch.autograd.gradcheck(through_functions, [A], fast_mode=True)
 
 
+def test_layers_follow_a_slow_descent_beyond_the_steps_that_have_gradients():
+    rng = np.random.default_rng(0)
+    A = make_matrix(rng, "ill_conditioned", (200, 500), 1e4)
+    x = torch.tensor(rng.normal(size=(5, 500)) * (rng.random((5, 500)) < 0.06))
+    y = x @ A.T
+    y = (y + 1e-3 * y.std() * torch.tensor(rng.normal(size=y.shape))).requires_grad_()
+    net = usbl.UnfoldedSBL.pretrained(A, posterior="cg")
+    estimate = net(y)
+    with torch.no_grad():
+        for each in (estimate, net(y)):
+            assert np.median([nmse_db(*pair) for pair in zip(each.detach(), x)]) < -55
+        steps = torch.cat([state.steps for state in net.states(net.pose(Batch.of(A, y)))], 1)
+    assert (steps.amax(1) > cg.TRACED_STEPS).all()
+    # Least squares on the true support is linear in y.
+    (estimate * x).sum().backward()
+    oracles = (torch.linalg.pinv(A[:, each != 0]).T @ each[each != 0] for each in x)
+    assert np.median([relative_error(*pair) for pair in zip(y.grad, oracles)]) < 0.3
+
+
 def test_the_backward_pass_keeps_no_iterates():
     A, _, y = sparse_problem(400)
     net, kept = usbl.UnfoldedSBL.pretrained(A, 8, posterior="cg"), []

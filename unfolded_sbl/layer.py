@@ -203,8 +203,10 @@ class CGLayer(Layer):
         return local.start(problem)
 
     def forward(self, state: local.LocalState, problem: Problem) -> local.LocalState:
+        if not is_concrete(problem.r):  # nothing can stop the steps early
+            return self.step(state, problem, cg.TRACED_STEPS)
         # The backward pass runs the layer again, so that only the state is kept.
-        if torch.is_grad_enabled() and is_concrete(problem.r):
+        if torch.is_grad_enabled():
             return checkpoint(self.step, state, problem, use_reentrant=False)
         return self.step(state, problem)
 

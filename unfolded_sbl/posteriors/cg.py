@@ -7,6 +7,7 @@ to entry, and so can be pooled. Among nearly parallel columns it does not, and T
 place of the neighbours. The twins are the last of the L + T rows of every tensor here.
 """
 
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -23,8 +24,12 @@ TOLERANCE = 0.01
 # With fewer entries in use than this, for each row, most of the objective is noise that x cannot
 # touch. The share then shrinks in proportion.
 FEW_ENTRIES = 0.1
-# In a layer; the next one goes on from there. Through hundreds of steps, gradients would overflow.
-MOST_STEPS = 24
+MOST_STEPS = 300  # in a layer, enough for a κ of thousands. The next one goes on from there.
+# Gradients pass through the first so many alone: through more, they would grow without bound.
+TRACED_STEPS = 24
+# The gains still to come are put at no more than so many like the last. A run that outlasts as many
+# steps gains in bursts, and is taken to be halfway.
+HORIZON = 30
 # A's loud directions cut a step short, and leave the faint ones for later. Below this length, where
 # an exact preconditioner gives 1, a small gain is a lull and not the end.
 SHORT = 0.05
@@ -140,27 +145,33 @@ def descend(
     objective = (row_energy(residual) + _penalty(x, ridge)[0]).detach()
     going, last_gain = torch.ones_like(objective[:, :1], dtype=torch.bool), 0 * objective
     steps, direction, last_size = torch.zeros_like(objective[:, :1]), x, None
-    was_worth_it = ~going
-    for _ in range(most_steps):
-        step, size = _steepest(A.adjoint(residual), x, ridge, preconditioner)
-        turn = 0 * size if last_size is None else going * size / last_size
-        (direction, penalty), last_size = _conjugate(step, turn, direction, ridge), size + tiny
-        image = A.forward(direction)
-        length = going * size / (row_energy(image) + penalty + tiny)
-        (x,), (residual,) = _moved(x, length, direction), _moved(residual, -length, image)
+    was_worth_it, traced = ~going, None
+    for count in range(most_steps):
+        if count == TRACED_STEPS and x.requires_grad:
+            traced = x, residual
+        with nullcontext() if traced is None else torch.no_grad():
+            step, size = _steepest(A.adjoint(residual), x, ridge, preconditioner)
+            turn = 0 * size if last_size is None else going * size / last_size
+            (direction, penalty), last_size = _conjugate(step, turn, direction, ridge), size + tiny
+            image = A.forward(direction)
+            length = going * size / (row_energy(image) + penalty + tiny)
+            (x,), (residual,) = _moved(x, length, direction), _moved(residual, -length, image)
 
         # If the gains go on falling at this rate, gain²/(last gain − gain) is still to come.
         gain = (length * size).detach()
         # Rounding could take the objective to zero, as could a y of zero, and nothing would stop.
         least = row_energy(residual.detach()).maximum(1e-3 * objective[:, -1:])
         objective = (objective - gain).maximum(least)
-        fall = (last_gain - gain).maximum(gain / 30).minimum(gain * (length.detach() / SHORT) ** 2)
+        fall = (last_gain - gain).maximum(gain / HORIZON) if count < HORIZON else gain / count
+        fall = fall.minimum(gain * (length.detach() / SHORT) ** 2)
         is_worth_it = gain / objective * gain > tolerance * fall
         if A.shape[0] > WIDE * A.shape[1]:
             is_worth_it, was_worth_it = is_worth_it | was_worth_it, is_worth_it & (steps > 0)
         steps, going, last_gain = steps + going, going & is_worth_it.any(1, keepdim=True), gain
         if is_concrete(going) and not going.any():
             break
+    if traced is not None:  # the last values, with the gradients of those
+        x, residual = (last + (own - own.detach()) for last, own in zip((x, residual), traced))
     return x, residual, steps
 
 

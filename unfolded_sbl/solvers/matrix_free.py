@@ -17,7 +17,7 @@ from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.layer import CGLayer
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.operators.dense import matrix_count
-from unfolded_sbl.posteriors.cg import descend
+from unfolded_sbl.posteriors.cg import MOST_STEPS, descend
 from unfolded_sbl.posteriors.products import PARALLEL, Products
 from unfolded_sbl.pretrained import FOLDER, MANY_TWINS
 from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
@@ -27,8 +27,7 @@ from unfolded_sbl.solvers.precision import QUIET
 from unfolded_sbl.tensors import dtype_of, safe_norm
 
 MOST_LAYERS = 100
-MOST_STEPS = 300  # in a layer. With no gradient to keep, they can follow κ into the thousands.
-MOST_FULL_LAYERS = 20  # a run that still needs all of them by then will not settle
+MOST_FULL_LAYERS = 20  # a run that still needs all its steps by then will not settle
 # A layer that moves x by this share of its expected squared error changes that by about 0.05 dB.
 SETTLED = 5e-3
 # The error, relative to ‖x‖², below which there is nothing to gain even without noise.

@@ -22,6 +22,7 @@ from unfolded_sbl.iteration.elementwise import averaged
 from unfolded_sbl.iteration.problem import Problem, power
 from unfolded_sbl.layer import CGLayer
 from unfolded_sbl.network import UnfoldedSBL
+from unfolded_sbl.posteriors.cg import TRACED_STEPS
 from unfolded_sbl.posteriors.products import Products
 from unfolded_sbl.pretrained import FOLDER
 from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
@@ -80,7 +81,7 @@ def pretrain(
             run, length = _new_run(rng, net, layer), int(rng.integers(length)) + 1
         state, loss = run.state, torch.zeros(())
         for weight in np.arange(1, length + 1) / sum(range(length + 1)):
-            state = layer.step(state, run.problem)
+            state = layer.step(state, run.problem, TRACED_STEPS)
             loss = loss + weight * _log_error(state.x, run)
             loss = loss + guidance / length * _guidance(state, run)
         optimiser.zero_grad()
