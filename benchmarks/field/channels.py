@@ -22,6 +22,7 @@ EVA_SNR_DB = 20
 
 NOISE_LEVELS = 10 ** np.arange(-4, -1.4, 0.25)  # the peers' settings to choose from
 SBL_ITERATIONS = (2, 5, 15, 50)
+ERRORS = "{0[0]:.1f} dB, median {0[1]:.1f}"
 
 
 class Link(NamedTuple):
@@ -31,8 +32,10 @@ class Link(NamedTuple):
     channels: np.ndarray  # (..., tones)
     y: np.ndarray  # (..., pilots)
 
-    def error(self, estimate: np.ndarray) -> float:
-        return nmse_db(estimate[..., self.scored], self.channels[..., self.scored])
+    def error(self, estimate: np.ndarray) -> tuple[float, float]:
+        """The mean and the median over the channels. Peers are tuned for the first."""
+        scored = estimate[..., self.scored], self.channels[..., self.scored]
+        return nmse_db(*scored), nmse_db(*scored, np.median)
 
     def problem(self) -> Problem:
         return Problem(self.whole[self.pilots], self.y, lambda x: self.error(x @ self.whole.T))
@@ -135,10 +138,10 @@ def ours(joint: bool = False) -> dict[str, Solver]:
 
 def link_rows(name: str, link: Link, tuning: Link, examples: Link) -> Iterator[Row]:
     problem, samples = link.problem(), link.y[..., 0].size
-    yield from compare(name, problem, ours() | peers(tuning.problem()), samples=samples)
+    yield from compare(name, problem, ours() | peers(tuning.problem()), ERRORS, samples)
     filters = (partial(wiener, examples, noise) for noise in NOISE_LEVELS)
     best = {"LMMSE, covariance of examples": tuned(filters, Problem(None, tuning.y, tuning.error))}
-    yield from compare(name, problem._replace(score=link.error), best, samples=samples)
+    yield from compare(name, problem._replace(score=link.error), best, ERRORS, samples)
 
 
 def wifi_rows(path: Path, seed: int) -> Iterator[Row]:
@@ -148,7 +151,7 @@ def wifi_rows(path: Path, seed: int) -> Iterator[Row]:
     joint_sbl = tuned((partial(sbl, n) for n in SBL_ITERATIONS), tuning.problem())
     solvers = ours(joint=True) | {"textbook SBL": joint_sbl}
     name = "Wi-Fi, a packet jointly, NMSE"
-    yield from compare(name, link.problem(), solvers, samples=link.y[..., 0].size)
+    yield from compare(name, link.problem(), solvers, ERRORS, link.y[..., 0].size)
 
 
 def eva_rows(seed: int) -> Iterator[Row]:

@@ -56,10 +56,10 @@ def tuned(solvers: Iterable[Solver], tuning: Problem) -> Solver:
     return min(solvers, key=lambda solve: tuning.score(solve(tuning.A, tuning.y)))
 
 
-def nmse_db(estimate: np.ndarray, truth: np.ndarray) -> float:
-    """The mean, over samples, of each one's NMSE along the last axis."""
+def nmse_db(estimate: np.ndarray, truth: np.ndarray, average: Any = np.mean) -> float:
+    """The average, over samples, of each one's NMSE along the last axis."""
     errors = np.sum(abs(estimate - truth) ** 2, -1) / np.sum(abs(truth) ** 2, -1)
-    return float(10 * np.log10(errors.mean()))
+    return float(10 * np.log10(average(errors)))
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> np.ndarray:
