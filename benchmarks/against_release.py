@@ -4,7 +4,7 @@
     python benchmarks/against_release.py ../release --data FOLDER
 
 FOLDER is laid out as docs/field-data.md says. Times are wall times, with the factorisation:
-the median of three calls, for which the checkouts take turns. OMP_NUM_THREADS sets their threads.
+the median of five calls, for which the checkouts take turns. OMP_NUM_THREADS sets their threads.
 """
 
 import argparse
@@ -70,7 +70,7 @@ def main() -> None:
     print("| problem | median dB | theirs | mean dB | theirs | ms per sample | times as fast |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for name, A, y, errors in problems(args.data, args.seed):
-        runs = [[solve(c, A, y) for c in checkouts] for _ in range(3)]
+        runs = [[solve(c, A, y) for c in checkouts] for _ in range(5)]
         ours, theirs = np.median([[seconds for _, seconds in run] for run in runs], 0)
         xs = [x for x, _ in runs[0]]
         scores = [f"{db(average(errors(x))):.1f}" for average in (np.median, np.mean) for x in xs]
