@@ -15,7 +15,7 @@ from unfolded_sbl.fast.panels import Panels
 from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.operators import Transform
 from unfolded_sbl.operators.dense import DenseTransform, dense_product
-from unfolded_sbl.operators.matrix_free import Map
+from unfolded_sbl.operators.matrix_free import Map, on_both_parts
 from unfolded_sbl.operators.platform import ALWAYS_FITS, memory_limit
 from unfolded_sbl.tensors import DTYPES
 
@@ -38,15 +38,15 @@ class Product:
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix.detach().resolve_conj()
         self.panels: Panels | None = None
+        self.by_panels = matrix.is_cpu and matrix.dtype in DTYPES and _beats_blas()
         size = matrix.nbytes * (1 + matrix.is_complex())
-        fits = size <= ALWAYS_FITS or size <= PANELS_SHARE * memory_limit()
-        self.by_panels = matrix.is_cpu and matrix.dtype in DTYPES and fits and _beats_blas()
+        if self.by_panels and size > ALWAYS_FITS:
+            self.by_panels = size <= PANELS_SHARE * memory_limit()
 
     def __call__(self, rows: Tensor) -> Tensor:
         K, N = self.matrix.shape
         if rows.is_complex() and not self.matrix.is_complex():
-            halves = self(torch.stack([rows.real, rows.imag]))
-            return torch.complex(halves[0], halves[1])
+            return on_both_parts(self, rows)
         is_valid = rows.is_cpu and rows.dtype == self.matrix.dtype and rows.shape[-1] == K
         # A single row waits for the matrix as long as a whole tile does.
         repays = max(rows.numel(), panels.TILE_ROWS * K) * N >= PANELS_FROM and rows.numel() > 0
