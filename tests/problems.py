@@ -60,3 +60,12 @@ def loud_directions(count, M, N):
 def solve_by_cg(A, y, progress=False, **settings):
     batch = Batch.of(A, y, **settings).knowing(Structure())
     return batch.solve(lambda tile: matrix_free.solve(tile, progress))
+
+
+def sparse_problem(N=2000, batch=(), seed=0, snr=40):
+    rng, M = np.random.default_rng(seed), N // 4
+    entries = rng.normal(size=8 * N), rng.integers(M, size=8 * N), 8 * np.arange(N + 1)
+    A = scipy.sparse.csc_array(entries, (M, N))
+    x = rng.normal(size=(*batch, N)) * (rng.random((*batch, N)) < 0.025)
+    y = x @ A.T
+    return A, x, y + y.std() * 10 ** (-snr / 20) * rng.normal(size=y.shape)
