@@ -76,3 +76,9 @@ def test_a_delicate_matrix_stays_in_double_precision(flaw, monkeypatch):
     if flaw == "repeated row":
         A[1], y[:, 1] = A[0], y[:, 0]
     assert relative_error(usbl.recover(A, y).x, in_double(monkeypatch, A, y).x) < 1e-12
+
+
+def test_its_answers_are_ordinary_tensors():
+    A, _, y, _ = draw(shape=SHAPE)
+    for name, field in usbl.recover(A, y).everything().items():
+        assert not field.is_inference(), name

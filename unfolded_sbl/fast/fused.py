@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from unfolded_sbl.fast import operands, products, wavelets
+from unfolded_sbl.fast import eigen, operands, products, wavelets
 from unfolded_sbl.fast.code import Code, Index, Kernel, has_compiler
 from unfolded_sbl.fast.lanes import Total
 from unfolded_sbl.fast.operands import COMPLEX, ENTRIES, NUMBER, ROWS, Form, Kind
@@ -22,7 +22,7 @@ from unfolded_sbl.tensors import dtype_of
 from unfolded_sbl.tuned import EVALUATOR
 
 CPU = torch.device("cpu")
-STAND_INS = products.STAND_INS | wavelets.STAND_INS
+STAND_INS = eigen.STAND_INS | products.STAND_INS | wavelets.STAND_INS
 
 
 @contextmanager

@@ -138,6 +138,11 @@ class Lanes:
         root = self._then(f"call {call}")
         return root._of(self, lambda g: g / (2 * root))
 
+    def sign(self) -> "Lanes":
+        """1 or −1, also for a zero."""
+        given = (self.type, self.like(1).name), (self.type, self.name)
+        return self._then(f"call {self.code.call(self.type, f'copysign.{self.suffix}', *given)}")
+
     def log(self) -> "Lanes":
         """x = m·2^e with m near 1, and log m = 2 atanh((m − 1) / (m + 1)) as a series."""
         form, bits = self.format, self.bits()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from unfolded_sbl.gate.batch import Batch, Fields, Solver, assemble
 from unfolded_sbl.operators import Dense, Operator, Transform
-from unfolded_sbl.operators.dense import DenseTransform, matrix_count
+from unfolded_sbl.operators.dense import GRAM_CONDITION, DenseTransform, matrix_count
 from unfolded_sbl.result import PER_ENTRY, Result
 from unfolded_sbl.tensors import abs2, is_concrete, safe_norm
 
@@ -170,11 +170,15 @@ def _suspects(batch: Batch) -> Suspects:
     if Phi not in _SUSPECTS:
         with torch.inference_mode(False), torch.no_grad():
             faint = originals = signs = None
+            spectrum, M = Phi.spectrum, batch.operator.shape[0]
+            # Then no row is a repeat, and no direction is empty.
+            full_rank = len(spectrum) == M and spectrum.min() * GRAM_CONDITION > spectrum.max()
             if isinstance(Phi, DenseTransform):
                 A = batch.operator.matrix().detach()
                 faint = _faint(A) if _faint(A).any() else None
-                originals, signs = _repeats(A)
-            _SUSPECTS[Phi] = Suspects(faint, originals, signs, _directions(batch))
+                originals, signs = (None, None) if full_rank else _repeats(A)
+            directions = None if full_rank else _directions(batch)
+            _SUSPECTS[Phi] = Suspects(faint, originals, signs, directions)
     return _SUSPECTS[Phi]
 
 

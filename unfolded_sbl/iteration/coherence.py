@@ -20,6 +20,8 @@ _KNOWN: WeakKeyDictionary[Transform, Tensor] = WeakKeyDictionary()
 
 def is_coherent(Phi: Transform, dtype: torch.dtype) -> bool:
     """Whether a quarter of the columns have a high side lobe."""
+    if known_to_stay_below(Phi, COHERENT_FROM):
+        return False
     return bool(side_lobes(Phi, _some_columns(Phi), dtype).quantile(0.75) > COHERENT_FROM)
 
 
@@ -56,7 +58,7 @@ def _looked_up(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
         known = _KNOWN[Phi]
         for new in columns[known[0, 0, columns].isnan()].split(max(TILE_ENTRIES // (B * N), 1)):
             if len(new):
-                known[..., new] = _measure(Phi, new[:, None].expand(B, -1, 1), dtype)
+                known[..., new] = _measure(Phi, new, dtype).view(2, B, -1)
     return known[..., columns]
 
 
@@ -68,15 +70,15 @@ def _some_columns(Phi: Transform) -> Tensor:
 
 def _measure(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
     """The highest side lobe's height, and its share of the energy of them all."""
-    spectrum, shape = Phi.spectrum, (*columns.shape[:2], Phi.shape[1])
-    spikes = spectrum.new_zeros(shape, dtype=dtype).scatter_(-1, columns, 1)
+    spectrum = Phi.spectrum
     # The largest eigenvalue may be a common mean, which would hide all the others.
     largest = spectrum.amax(-1, keepdim=True)
     typical = spectrum.where(spectrum < largest / 2, 0).mean(-1, keepdim=True)
     typical = typical.where((spectrum >= largest / 2).sum(-1, True) == 1, spectrum.mean(-1, True))
     ridge = RIDGE * typical + torch.finfo(dtype).eps * largest
-    seen = Phi.adjoint(Phi.forward(spikes) / (spectrum + ridge)).abs()
-    peak, lobes = seen.gather(-1, columns)[..., 0], seen.scatter(-1, columns, 0)
+    seen = Phi.adjoint(Phi.columns(columns, dtype) / (spectrum + ridge)).abs()
+    own = columns[:, None].expand(*seen.shape[:-1], 1)
+    peak, lobes = seen.gather(-1, own)[..., 0], seen.scatter_(-1, own, 0)
     smaller = torch.minimum(peak, 1.05 - peak).clamp(min=1e-6)  # a little missed is none
     highest = lobes.amax(-1)
     return torch.stack([highest / smaller, (highest / lobes.norm(dim=-1).clamp(min=1e-12)) ** 2])

@@ -46,8 +46,12 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch, normalize: bool) -> "Problem":
+        return cls.on(batch.operator.transform(batch.y.real.dtype, normalize), batch, normalize)
+
+    @classmethod
+    def on(cls, transform: Transform, batch: Batch, normalize: bool) -> "Problem":
+        """With `transform` in place of the operator's own."""
         y, noise = batch.y, batch.noise_variance
-        transform = batch.operator.transform(y.real.dtype, normalize)
         if batch.directions is not None:
             transform = SomeRows(transform, batch.directions)
         # The RMS that x needs to explain y. The paper's start values take it to be about 1.

@@ -48,6 +48,12 @@ class Transform(ABC):
     def adjoint(self, s: Tensor) -> Tensor:
         """`Φᴴs`."""
 
+    def columns(self, entries: Tensor, dtype: torch.dtype) -> Tensor:
+        """Φ's columns at `entries (n,)` as rows, `(n, K)`, behind any axis of matrices."""
+        shape = (*self.spectrum.shape[:-2], len(entries), self.shape[1])
+        spikes = self.spectrum.new_zeros(shape, dtype=dtype)
+        return self.forward(spikes.scatter_(-1, entries[:, None].expand(*shape[:-1], 1), 1))
+
     def coupling(self, s: Tensor) -> Tensor | None:
         """The off-diagonal part of ΦΦᴴ times `s`: zero, but with a gradient when `A` is learned.
 

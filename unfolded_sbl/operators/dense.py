@@ -16,6 +16,7 @@ GRAM_FROM = 32  # rows; with fewer, the SVD is as quick
 GRAM_CONDITION = 1e3
 # Columns whose norms differ by more might be rounding errors, which only double precision can tell.
 SINGLE_RANGE = 1e8
+SQUARABLE = 1e-140  # in double precision, with room for a column's smaller entries
 
 
 class Dense(Operator):
@@ -78,21 +79,18 @@ def select_matrices(operator: Operator, samples: Tensor | slice) -> Operator:
     return selected
 
 
-def in_single_precision(operator: Dense) -> tuple[Dense, Tensor] | None:
-    """A factorised float32 copy of a wide, well-conditioned matrix, and what it was divided by."""
+def in_single_precision(operator: Dense) -> tuple["DenseTransform", Tensor] | None:
+    """The float32 transform of a wide, well-conditioned matrix, and its columns' norms in full."""
     A = operator.matrix().detach()
     if A.ndim == 3 or A.shape[0] >= A.shape[1]:
         return None
     with torch.inference_mode(False), torch.no_grad(), full_precision(A.device):
-        peaks = A.abs().amax(0)
-        if peaks.min() * SINGLE_RANGE <= (peak := peaks.max()):
+        norms = abs2(A).sum(0).sqrt()
+        least, most = map(float, norms.aminmax())
+        if not SQUARABLE < least <= most < least * SINGLE_RANGE:
             return None
-        A = (A / peak).to(dtype_of(torch.float32, A.is_complex()))
-        if (U := _gram_vectors(A * abs2(A).sum(0).rsqrt())) is None:
-            return None
-        single = Dense(A)
-        single._transforms[torch.float32, True] = DenseTransform(A, True, U)
-    return single, peak
+        A = (A * (1 / norms)).to(dtype_of(torch.float32, A.is_complex()))
+        return None if (U := _gram_vectors(A)) is None else (DenseTransform(A, False, U), norms)
 
 
 class DenseTransform(Transform):
@@ -107,7 +105,7 @@ class DenseTransform(Transform):
             A = A[self.live_rows]
         M, N = self.shape = (A.shape[-2], A.shape[-1])
         self.column_norms = safe_norm(A, -2) if normalize else torch.ones_like(A.real[..., :1, :1])
-        A = A * (1 / self.column_norms)
+        A = A * (1 / self.column_norms) if normalize else A
         self.U = _left_vectors(A) if U is None else U
         self.Phi = self.U.mH @ A
         self.spectrum = abs2(self.Phi).sum(-1)[..., None, :]
@@ -145,6 +143,11 @@ class DenseTransform(Transform):
     def adjoint(self, s: Tensor) -> Tensor:
         return _times(s.conj(), self.Phi).conj().resolve_conj()
 
+    def columns(self, entries: Tensor, dtype: torch.dtype) -> Tensor:
+        if self.Phi.ndim == 3:
+            return super().columns(entries, dtype)
+        return self.Phi.index_select(1, entries).T
+
     def coupling(self, s: Tensor) -> Tensor | None:
         return None if self.off_diagonal is None else _times(s, self.off_diagonal.mT)
 
@@ -164,19 +167,26 @@ def _gram_vectors(A: Tensor) -> Tensor | None:
     if min(A.shape[-2:]) < GRAM_FROM or A.device.type not in ("cpu", "cuda"):
         return None
     gram = A @ A.mH
-    diagonal = gram.diagonal(dim1=-2, dim2=-1)
-    mean = diagonal.real.mean(-1, keepdim=True)
+    mean = gram.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None]
     limits = torch.finfo(A.dtype)
     if not ((mean > limits.tiny / limits.eps**2) & mean.isfinite()).all():  # squares out of range
         return None
-    gram /= mean[..., None]
-    # A Cholesky factor turns most unsafe matrices away for a tenth of the price. The shift is
+    if (pairs := eigenpairs(gram.div_(mean))) is None:
+        return None
+    values, vectors = pairs
+    return vectors if (values[..., -1] * GRAM_CONDITION > values[..., 0]).all() else None
+
+
+@tuned
+def eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor] | None:
+    """In falling order. None may stand for a condition number over `GRAM_CONDITION`."""
+    # A Cholesky factor turns most such matrices away for a tenth of the price. The shift is
     # from ‖G‖² / trace G, which is at most the largest eigenvalue.
     shift = abs2(gram).sum(-1).mean(-1, keepdim=True) / GRAM_CONDITION
-    if torch.linalg.cholesky_ex(gram - shift.expand_as(diagonal).diag_embed()).info.any():
+    if torch.linalg.cholesky_ex(gram - shift.expand(gram.shape[:-1]).diag_embed()).info.any():
         return None
     values, vectors = torch.linalg.eigh(gram)
-    return vectors.flip(-1) if (values[..., 0] * GRAM_CONDITION > values[..., -1]).all() else None
+    return values.flip(-1), vectors.flip(-1)
 
 
 @tuned

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.gate.batch import Batch, Fields, Solver
-from unfolded_sbl.iteration.coherence import is_coherent
 from unfolded_sbl.iteration.problem import Problem
-from unfolded_sbl.operators import Dense, Operator
+from unfolded_sbl.operators import Dense, Operator, Transform
 from unfolded_sbl.operators.dense import in_single_precision
 from unfolded_sbl.result import Result
 from unfolded_sbl.solvers.checks import SMALL
@@ -18,7 +17,7 @@ from unfolded_sbl.tensors import dtype_of, safe_norm
 # A noise variance, where x has unit power: −80 dB, and so 50 dB above float32's rounding.
 QUIET = 1e-8
 
-_COPIES: WeakKeyDictionary[Operator, tuple[Dense, Tensor] | None] = WeakKeyDictionary()
+_COPIES: WeakKeyDictionary[Operator, tuple[Transform, Tensor] | None] = WeakKeyDictionary()
 
 
 def single_first(
@@ -30,16 +29,16 @@ def single_first(
     """
     copy = single_copy(tile)
     assert copy is not None
-    (operator, peak), size, noise = copy, safe_norm(tile.y, (1, 2)), tile.noise_variance
+    (transform, norms), size, noise = copy, safe_norm(tile.y, (1, 2)), tile.noise_variance
     y = (tile.y * (1 / size)).to(dtype_of(torch.float32, tile.y.is_complex()))
     noise = None if noise is None else (noise / size / size).float()
-    problem = Problem.of(tile._replace(operator=operator, y=y, noise_variance=noise), True)
+    problem = Problem.on(transform, tile._replace(y=y, noise_variance=noise), True)
     result, stands = quick(problem)
     stands &= (result.noise_variance > QUIET).flatten()
     if not stands.any():
         return careful(tile)
 
-    fields = problem._replace(scale=problem.scale * size / peak).in_units(result).everything()
+    fields = problem._replace(scale=problem.scale * size / norms).in_units(result).everything()
     fields["noise_variance"] = result.noise_variance * (problem.scale * size).square()
     fields |= {name: fields[name].double() for name in ("epsilon", "probability")}
     if len(rows := (~stands).nonzero()[:, 0]):
@@ -48,7 +47,7 @@ def single_first(
     return fields
 
 
-def single_copy(batch: Batch) -> tuple[Dense, Tensor] | None:
+def single_copy(batch: Batch) -> tuple[Transform, Tensor] | None:
     """`in_single_precision`, if the batch is in double and would gain by it."""
     operator = batch.operator
     if batch.y.real.dtype != torch.float64 or type(operator) is not Dense or operator.followed:
@@ -56,9 +55,6 @@ def single_copy(batch: Batch) -> tuple[Dense, Tensor] | None:
     if min(operator.shape) <= SMALL or len(batch.y) == 0:
         return None
     copy = _COPIES.get(operator)
-    if operator not in _COPIES or (copy is not None and copy[0].device != operator.device):
-        copy = in_single_precision(operator)
-        if copy is not None and is_coherent(copy[0].transform(torch.float32, True), copy[0].dtype):
-            copy = None
-        _COPIES[operator] = copy
+    if operator not in _COPIES or (copy is not None and copy[1].device != operator.device):
+        copy = _COPIES[operator] = in_single_precision(operator)
     return copy

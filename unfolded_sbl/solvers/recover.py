@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from unfolded_sbl.fast import fused_formulas
 from unfolded_sbl.gate.batch import Batch, Fields, overwritten, warn
 from unfolded_sbl.gate.noise import solve_whitened, without_mask
 from unfolded_sbl.gate.screening import screened
@@ -24,7 +25,7 @@ from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.solvers.patches import in_patches
 from unfolded_sbl.solvers.shortlist import sharpened
 from unfolded_sbl.solvers.snapshots import discounted
-from unfolded_sbl.tensors import ArrayLike
+from unfolded_sbl.tensors import ArrayLike, is_plain
 
 
 def recover(
@@ -71,7 +72,7 @@ def recover(
     y, present = without_mask(y)
     batch = Batch.of(A, y, joint, noise_variance)
     structure = Structure.of(batch.operator.shape[1], grid=grid, groups=groups, positive=positive)
-    solver = partial(_solve, max_sources=max_sources)
+    solver = partial(_unrecorded, max_sources=max_sources)
     result = solve_whitened(batch, present, noise_covariance, structure, real, solver, progress)
     if doubtful := int((result.status == Status.MAX_ITER).sum()):
         warn(
@@ -82,6 +83,17 @@ def recover(
             "problem or use a coarser grid"
         )
     return result
+
+
+@fused_formulas()
+def _unrecorded(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
+    """Inference mode saves a tenth of a small call, but a user's operator might need autograd."""
+    if type(batch.operator) is not Dense or not is_plain(batch.y):
+        return _solve(batch, progress, max_sources)
+    with torch.inference_mode():
+        fields = _solve(batch, progress, max_sources)
+    # Ordinary tensors on the same memory, which the user may change or differentiate.
+    return {name: f.new_empty(0).set_(f) for name, f in fields.items()}  # type: ignore[call-overload]
 
 
 def _solve(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
