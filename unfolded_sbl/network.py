@@ -19,7 +19,7 @@ from unfolded_sbl.iteration.closed_forms import rank_one_answer
 from unfolded_sbl.iteration.epsilon import EpsilonRule, first_epsilon, require_rule
 from unfolded_sbl.iteration.loop import iterate_until, require_count, status_of
 from unfolded_sbl.iteration.problem import Problem, warn_unless_unit_scale
-from unfolded_sbl.iteration.settling import Headway, StopRule
+from unfolded_sbl.iteration.settling import EARLIEST, Headway, StopRule
 from unfolded_sbl.layer import POSTERIORS, Layer
 from unfolded_sbl.operators import Operator, as_operator
 from unfolded_sbl.operators.parts import real_form
@@ -231,14 +231,17 @@ class UnfoldedSBL(nn.Module):
         return state
 
     def settled_state(self, problem: Problem, rule: StopRule) -> tuple[Any, Tensor]:
-        """Each sample's state when `rule` stops it, and its number of layers. Without gradients."""
+        """Each sample's state when `rule` stops it, and its number of layers.
+
+        Without gradients, and for layers that are all alike, as the shipped ones are.
+        """
         if problem.transform.rank_one:
             return self.last_state(problem), torch.ones_like(problem.scale, dtype=torch.int64)
-        if problem.is_plain and fast.can_run(self.layers, problem):
+        if problem.is_plain and fast.can_run([self.layers[0]], problem):
             return fast.run_until(rule, self.layers, problem, first_epsilon(self.epsilon))
         start, layers = cast(Layer, self.layers[0]).start(problem), iter(self.layers)
         return iterate_until(
-            lambda *run: rule(Headway.of(*run)),
+            lambda count, *states: rule(Headway.of(count, *states)) & (count >= EARLIEST),
             lambda state, problem: next(layers)(state, problem),
             start,
             problem,

@@ -12,7 +12,7 @@ from unfolded_sbl.fast.code import has_compiler
 from unfolded_sbl.fast.products import RoundedProducts
 from unfolded_sbl.fast.runner import Runner
 from unfolded_sbl.iteration.problem import Problem, State
-from unfolded_sbl.iteration.settling import StopRule
+from unfolded_sbl.iteration.settling import EARLIEST, StopRule
 from unfolded_sbl.layer import UTAMPSBLLayer
 from unfolded_sbl.tensors import is_plain
 
@@ -73,11 +73,13 @@ def run_until(
     """Each sample's state when `rule` stops it, and its number of layers."""
     layers = list(layers)
     runner = Runner(layers, problem.start(first_epsilon), problem)
-    counts = np.zeros(len(problem.r), np.int64)
+    counts = np.full(len(problem.r), len(layers), np.int64)
     for index in range(len(layers)):
-        counts[runner.rows] += 1
         runner.advance(index, x_is_zero=index == 0)
-        runner.drop(rule(runner.headway(index + 1)))
+        if index + 1 >= EARLIEST:
+            done = rule(runner.headway(index + 1))
+            counts[runner.rows[done]] = index + 1
+            runner.drop(done)
         if runner.running == 0:
             break
     return runner.finish(), torch.from_numpy(counts)[:, None, None]
