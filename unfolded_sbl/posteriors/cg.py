@@ -39,6 +39,9 @@ WIDE = 2 / 3
 # The preconditioner follows the posterior variances, in which a column's energy counts σ²/τq times.
 # A larger discount than this would hide the directions that many columns share.
 MOST_DISCOUNT = 16  # for each twin: with many, τq itself shows which columns share
+# A column with less of the mean energy than this has less say in its neighbours' τq. An empty one
+# has an error and no response, and would raise theirs a hundredfold.
+FAINT = 0.01
 HUGE = 1e12  # the variance of an entry that is not measured; x has a power near 1
 
 
@@ -108,9 +111,10 @@ def _system(
 def _twins_terms(x: Tensor, truth: Tensor, g: Tensor, *given: Tensor) -> tuple[Tensor, Tensor]:
     """Its error and response, weighted to be about τq·‖a‖² and 1 for an entry of any size."""
     (tau_q, energies, floor), error, response = given, x - truth, x * (1 / g)
+    say = (energies / FAINT).clamp(max=1).square()
     return (
-        inner(error, error) * ((g + tau_q) / g * energies) + floor,
-        inner(response, response) * (g + tau_q) + 1 / HUGE,
+        say * (inner(error, error) * ((g + tau_q) / g * energies) + floor),
+        say * (inner(response, response) * (g + tau_q) + 1 / HUGE),
     )
 
 
