@@ -1,11 +1,13 @@
 """The matrix-free layer on photographs with little or no noise, where its systems are stiff."""
 
 import numpy as np
+import pytest
 import pywt
 import torch
 
 import unfolded_sbl as usbl
 from tests.problems import nmse_db
+from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.operators import Function, PartialFourier, Wavelet
 
 SIDE = 64
@@ -18,10 +20,10 @@ def photograph_with_a_phase():
     return BASIS.adjoint((image * np.exp(2j * (PLACES**2 + PLACES[:, None]))).ravel())
 
 
-def through_coils(mask, count=8):
+def through_coils(mask, count=8, inside=True):
     coils = 1.7 * np.exp(2j * np.pi * np.arange(count) / count)
     maps = 1 / ((PLACES[:, None] + 1j * PLACES).ravel() - coils[:, None])
-    maps = torch.tensor(maps / np.linalg.norm(maps, axis=0)).cfloat()
+    maps = torch.tensor(inside * maps / np.linalg.norm(maps, axis=0)).cfloat()
     fourier = PartialFourier(mask.shape, mask)
     sensing = Function(
         lambda x: fourier(maps * x[:, None]).flatten(1),
@@ -63,3 +65,30 @@ def test_a_noiseless_image_does_not_drift_in_the_null_space():
         for layers in (10, 50)
     )
     assert nmse_db(late, x) < nmse_db(early, x) + 0.2
+
+
+def test_empty_columns_do_not_blind_their_neighbours():
+    """Measured sensitivities are blank outside the object."""
+    mask = np.random.default_rng(0).random(RADIUS.shape) < (1 - RADIUS / 0.72) ** 3
+    A = through_coils(mask, inside=(abs(PLACES[:, None] + 1j * PLACES) < 0.7).ravel())
+    y = A(photograph_with_a_phase()).cfloat()
+    noise = 0.03 * y.std() * torch.randn(y.shape, dtype=y.dtype)
+    energies = sum(A.adjoint(torch.randn(50, len(y), dtype=y.dtype)).abs().square()) / 50
+    net = usbl.UnfoldedSBL.pretrained(A, 8, posterior="cg")
+    with torch.no_grad():
+        for state in net.states(net.pose(Batch.of(A, y + noise).knowing(net.structure))):
+            seen = state.tau_q[..., energies > 0.3 * energies.mean()]
+            assert seen.max() < 200 * seen.median()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_large_entries_that_share_their_work_are_kept(seed):
+    """Flat echoes on a grid finer than the aperture: few of their entries stand out alone."""
+    rng, frequency = np.random.default_rng(seed), np.fft.rfftfreq(256)
+    echoes = rng.normal(size=256) + 0.7 * rng.normal(size=(60, 256))
+    ratio = (frequency / 0.06) ** 2
+    traces = np.fft.irfft(np.fft.rfft(echoes) * ratio * np.exp(-ratio))
+    mask = np.zeros((128, 256), bool)
+    mask[rng.permutation(60)[:30]] = True
+    A, y = PartialFourier(mask.shape, mask), traces[mask[:60]]
+    assert nmse_db(A(usbl.recover(A, y).x), torch.tensor(y)) < -20

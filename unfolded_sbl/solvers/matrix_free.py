@@ -17,7 +17,7 @@ from unfolded_sbl.iteration.problem import Problem, energy, power
 from unfolded_sbl.layer import CGLayer
 from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.operators.dense import matrix_count
-from unfolded_sbl.posteriors.cg import MOST_STEPS, descend
+from unfolded_sbl.posteriors.cg import FAINT, MOST_STEPS, descend
 from unfolded_sbl.posteriors.products import PARALLEL, Products
 from unfolded_sbl.pretrained import FOLDER, MANY_TWINS
 from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
@@ -146,18 +146,19 @@ def _report(network: UnfoldedSBL, problem: Problem, state: LocalState) -> Fields
     status = status.masked_fill(result.status == Status.DIVERGED, Status.DIVERGED)
     stage = torch.full_like(status, Stage.EXACT_SBL)
     result = result._replace(iterations=state.depth.long(), status=status, stage=stage)
-    return _without_idle(problem.in_units(result)).everything()
+    return _without_idle(problem, problem.in_units(result)).everything()
 
 
-def _without_idle(result: Result) -> Result:
+def _without_idle(problem: Problem, result: Result) -> Result:
     """A faint column, as at a gap or an end, turns noise into a huge entry.
 
-    So an entry is zero if it does not stand out, and its error exceeds every entry that does.
+    So its entry is zero if it does not stand out, and its error exceeds every entry that does.
+    Among parallel columns of one size, that can be true of the very entries that explain y.
     """
-    size = power(result.x)
-    stands_out = size > NEEDED * result.variance
-    largest = (size * stands_out).amax(-1, keepdim=True)
-    idle = (result.variance > largest) & (largest > 0) & ~stands_out
+    A, size = cast(Products, problem.transform), power(result.x)
+    stands_out, norms = size > NEEDED * result.variance, A.column_norms * A.energies.sqrt()
+    largest, loudest = ((each * stands_out).amax(-1, keepdim=True) for each in (size, norms))
+    idle = (result.variance > largest) & (norms < FAINT**0.5 * loudest) & ~stands_out
     return result._replace(x=result.x.masked_fill(idle, 0))
 
 
