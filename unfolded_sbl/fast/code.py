@@ -43,10 +43,10 @@ class Index:
     def __mod__(self, other: "Index | int") -> "Index":
         return self._with("urem", other)
 
-    def at_most(self, other: int) -> "Index":
-        less = self._with("icmp slt", other).name
-        name = self.code.value(f"select i1 {less}, i64 {self.name}, i64 {other}", self.depth)
-        return Index(self.code, name, self.depth)
+    def at_most(self, other: "Index | int") -> "Index":
+        less, limit = self._with("icmp slt", other), self.code.index(other)
+        choice = f"select i1 {less.name}, i64 {self.name}, i64 {limit.name}"
+        return Index(self.code, self.code.value(choice, less.depth), less.depth)
 
 
 class Carried(Protocol):

@@ -1,18 +1,18 @@
-"""The eigenvectors of a small symmetric float32 matrix, in a third of LAPACK's time.
+"""The eigenvectors of a small symmetric float32 matrix, in about half of LAPACK's time.
 
 Householder's reflections make it tridiagonal. Bisection and inverse iteration then treat each
-eigenvalue on its own, in a lane, and in double precision, so that the vectors come out orthogonal.
+eigenvalue on its own, in a lane. The vectors need double precision to come out orthogonal.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cache
 from inspect import unwrap
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_sbl.fast.code import Code, Index, Kernel
+from unfolded_sbl.fast.code import BYTES, Code, Index, Kernel
 from unfolded_sbl.fast.lanes import Lanes
 from unfolded_sbl.fast.linear import Vectors
 from unfolded_sbl.fast.sweeps import Row, Span, sweep, total, width
@@ -21,10 +21,19 @@ from unfolded_sbl.operators.dense import eigenpairs
 from unfolded_sbl.operators.matrix_free import probes
 
 SIZES = range(128, 513)  # fewer rows would not repay the compilation, and more outgrow the cache
-BLOCK = 32  # eigenvectors that are worked on together
-ROWS = 4  # of the matrix, likewise
-BISECTIONS, NEWTON_STEPS = 22, 3  # enough for eigenvalues that are a few millionths apart
+TOGETHER = 4  # vectors or rows, which hide each other's latency
+BLOCK = TOGETHER * BYTES // 8  # that many eigenvectors in double precision
+BISECTIONS, NEWTON_STEPS = 23, 3  # enough for eigenvalues that are a few millionths apart
 ORTHOGONAL = 1e-5  # ten times the rounding
+
+
+class Pivot(NamedTuple):
+    inverse: Lanes
+    slope: Lanes  # its derivative in λ
+    ratio: Lanes  # the entry of L before it
+
+
+Visit = Callable[[Index, Pivot], Lanes | float]
 
 
 def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -32,26 +41,28 @@ def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor] | None:
     n = len(matrix)
     if not (matrix.is_cpu and matrix.dtype == torch.float32 and matrix.ndim == 2 and n in SIZES):
         return None
-    blocks = n // BLOCK + 1
-    # Inverse iteration starts at this extra row, which no eigenvector is likely to be across.
-    bordered, border = matrix.new_zeros(blocks * BLOCK, blocks * BLOCK), _border()[:n]
+    stride, blocks = (n // (2 * BLOCK) + 1) * 2 * BLOCK, -(-n // BLOCK)
+    # Inverse iteration starts from this extra row, which is hardly orthogonal to any eigenvector.
+    bordered, border = matrix.new_zeros(stride, stride), _border()[:n]
     bordered[:n, :n], bordered[n, :n] = matrix, border
-    mirrors, bands = matrix.new_zeros(n + 2, blocks * BLOCK), matrix.new_zeros(3, blocks * BLOCK)
+    # The bands are the diagonal of the tridiagonal T, what lies beside it, and room for w.
+    mirrors, bands = matrix.new_zeros(n + 2, stride), matrix.new_zeros(3, stride)
 
     def run(kernel: Kernel, tasks: int, **given: Any) -> None:
-        given |= {"mirrors": mirrors, "n": n, "stride": blocks * BLOCK}
-        given = {k: v.data_ptr() if isinstance(v, Tensor) else v for k, v in given.items()}
-        run_pass(kernel, kernel.packed(given), tasks, THREADED_FROM)
+        given |= {"mirrors": mirrors, "n": n, "stride": stride}
+        numbers = {k: v.data_ptr() if isinstance(v, Tensor) else v for k, v in given.items()}
+        run_pass(kernel, kernel.packed(numbers), tasks, THREADED_FROM)
 
     run(_reduction(), 1, matrix=bordered, bands=bands)
-    bands = bands.double()
-    values = torch.arange(blocks * BLOCK, dtype=bands.dtype, device=bands.device).clamp_(max=n - 1)
-    vectors, bound = bands.new_empty(blocks, n, BLOCK), 3 * float(bands[:2, :n].abs().max())
-    run(_inverse_iteration(), blocks, bands=bands, values=values, vectors=vectors, bound=bound)
+    values = torch.arange(stride, dtype=matrix.dtype, device=matrix.device).clamp_(max=n - 1)
+    bound = 3 * float(bands[:2, :n].abs().max())
+    run(_bisection(), -(-blocks // 2), bands=bands, values=values, bound=bound)
+    vectors = matrix.new_empty(blocks, n, BLOCK, dtype=torch.float64)
+    run(_inverse_iteration(), blocks, bands=bands.double(), values=values.double(), vectors=vectors)
     run(_reflection(), blocks, vectors=(vectors := vectors.float()))
     vectors = vectors.transpose(0, 1).flatten(1)[:, :n]
     is_orthogonal = ((vectors @ border) @ vectors - border).abs().max() < ORTHOGONAL
-    return (values[:n].float(), vectors) if is_orthogonal else None
+    return (values[:n], vectors) if is_orthogonal else None
 
 
 STAND_INS = {unwrap(eigenpairs): _eigenpairs}
@@ -81,7 +92,7 @@ def _reduction() -> Kernel:
     def step(k: Index) -> None:
         v, last_v = (Row(code["mirrors"]).after(stride * row) for row in (k, k + 1))
 
-        def update(first: Index, count: int = ROWS) -> None:
+        def update(first: Index, count: int = TOGETHER) -> None:
             places = [first + i for i in range(count)]
             rows = [(matrix.after(stride * i), last_v.read(i), w.read(i)) for i in places]
 
@@ -106,7 +117,7 @@ def _reduction() -> Kernel:
         v.write(k - 1, scale * (near + length))
         diagonal.write(k, x.read(k))
         beside.write(k, -length)
-        code.loop(0, k, ROWS, update)
+        code.loop(0, k, TOGETHER, update)
         (along,) = sweep(k, 1, lambda j: [total(product.read(j) * v.read(j))])
         sweep(k, 0, lambda j: w.write(j, product.read(j) - along / 2 * v.read(j)))
 
@@ -115,54 +126,68 @@ def _reduction() -> Kernel:
     return code.compile()
 
 
-@cache
-def _inverse_iteration() -> Kernel:
-    """From the ranks in `values` to the eigenvalues, by the pivots of T − λ = LDLᵀ."""
-    code = Code(8)
-    n, count = code["n"], BLOCK // width(code)
+def _factorised(shifts: Sequence[Lanes], visit: Visit) -> list[Lanes]:
+    """For each shift λ, the sum of what `visit` gives for the pivots of T − λ = LDLᵀ."""
+    code, count = shifts[0].code, len(shifts)
     diagonal, beside = Row(code["bands"]), Row(code["bands"]).after(code["stride"])
-    zeros, bound = [Lanes.constant(code, 0)] * count, Lanes.number(code, "bound")
+
+    def row(k: Index, *carried: Lanes) -> list[Lanes]:
+        b, following = beside.read(k), list[Lanes]()
+        for i, shift in enumerate(shifts):
+            last_inverse, slope, so_far = carried[3 * i : 3 * i + 3]
+            ratio = b * last_inverse
+            inverse = 1 / (diagonal.read(k) - shift - b * ratio)
+            slope = ratio * ratio * slope - 1
+            following += inverse, slope, so_far + visit(k * count + i, Pivot(inverse, slope, ratio))
+        return following
+
+    return code.loop(0, code["n"], 1, row, [Lanes.constant(code, 0)] * 3 * count)[2::3]
+
+
+@cache
+def _bisection() -> Kernel:
+    """From the ranks in `values` to T's eigenvalues, which lie between 0 and `bound`."""
+    code = Code(4)
+    n, bound = Lanes.count(code["n"]), Lanes.number(code, "bound")
 
     def block(number: Index) -> None:
-        values = Vectors(Row(code["values"])).after(number * count)
-        vectors = Vectors(Row(code["vectors"])).after(number * n * count)
+        values = Vectors(Row(code["values"])).after(number * TOGETHER)
 
-        def pivots(shifts: Sequence[Lanes], then: Callable[..., list[Lanes]], sums: int) -> Any:
-            """For each shift, the last of `then(place, L's entry, 1/pivot, *its last results)`."""
-
-            def row(k: Index, *carried: Lanes) -> list[Lanes]:
-                b, results = beside.read(k), list[Lanes]()
-                for i, shift in enumerate(shifts):
-                    last, *rest = carried[i * (sums + 1) : (i + 1) * (sums + 1)]
-                    inverse = 1 / (diagonal.read(k) - shift - b * b * last)
-                    results += inverse, *then(k * count + i, b * last, inverse, *rest)
-                return results
-
-            return code.loop(0, n, 1, row, zeros * (sums + 1))[sums :: sums + 1]
-
-        def bisect(_: Index, step: Lanes, *shifts: Lanes) -> list[Lanes]:
-            # As many pivots are negative as eigenvalues lie below the shift.
-            signs = pivots(shifts, lambda _, __, inverse, sum: [sum + inverse.sign()], 1)
-            excess = (Lanes.count(n) - 1 - 2 * values[i] + signs[i] for i in range(count))
+        def halve(_: Index, step: Lanes, *shifts: Lanes) -> list[Lanes]:
+            # As many pivots are positive as eigenvalues lie above the shift.
+            signs = _factorised(shifts, lambda _, pivot: pivot.inverse.sign())
+            excess = (n + signs[i] - 2 * values[i] - 1 for i in range(TOGETHER))
             return [0.5 * step, *(old + step * each.sign() for old, each in zip(shifts, excess))]
 
-        def log_slope(_: Index, ratio: Lanes, inverse: Lanes, slope: Lanes, sum: Lanes) -> Any:
-            slope = ratio * ratio * slope - 1
-            return [slope, sum + slope * inverse]
-
-        def newton(_: Index, *shifts: Lanes) -> list[Lanes]:
-            return [old - 1 / slope for old, slope in zip(shifts, pivots(shifts, log_slope, 2))]
-
-        def keep(place: Index, ratio: Lanes, _: Lanes) -> list[Lanes]:
-            vectors[place] = ratio
-            return []
-
-        _, *shifts = code.loop(0, BISECTIONS, 1, bisect, [0.25 * bound, *[0.5 * bound] * count])
-        shifts = code.loop(0, NEWTON_STEPS, 1, newton, shifts)
-        pivots(shifts, keep, 0)
+        _, *shifts = code.loop(0, BISECTIONS, 1, halve, [0.25 * bound, *[0.5 * bound] * TOGETHER])
         for i, shift in enumerate(shifts):
             values[i] = shift
-            _solve(vectors.after(i), count, n)
+
+    code.loop(code.first, code.last, 1, block)
+    return code.compile()
+
+
+@cache
+def _inverse_iteration() -> Kernel:
+    """T's eigenvectors, after Newton's method on its determinant has sharpened the `values`."""
+    code = Code(8)
+
+    def newton(_: Index, *shifts: Lanes) -> list[Lanes]:
+        log_slopes = _factorised(shifts, lambda _, pivot: pivot.slope * pivot.inverse)
+        return [old - 1 / each for old, each in zip(shifts, log_slopes)]
+
+    def block(number: Index) -> None:
+        values = Vectors(Row(code["values"])).after(number * TOGETHER)
+        vectors = Vectors(Row(code["vectors"])).after(number * code["n"] * TOGETHER)
+
+        def keep(place: Index, pivot: Pivot) -> float:
+            vectors[place] = pivot.ratio
+            return 0
+
+        shifts = code.loop(0, NEWTON_STEPS, 1, newton, [values[i] for i in range(TOGETHER)])
+        _factorised(shifts, keep)
+        for i in range(TOGETHER):
+            _solve(vectors.after(i), TOGETHER, code["n"])
 
     code.loop(code.first, code.last, 1, block)
     return code.compile()
@@ -201,7 +226,7 @@ def _reflection() -> Kernel:
                     row[j] = each
                 return [so_far + next_i * each for so_far, each in zip(sums, entries)]
 
-            return code.loop(0, n - (n - k - 1) * (n - k).at_most(1), 1, add, zeros)
+            return code.loop(0, (k + 1).at_most(n), 1, add, zeros)
 
         code.loop(0, n + 1, 1, mirror, zeros)
 
