@@ -151,7 +151,7 @@ def watched(owner: type, method: str) -> Any:
 
 def other_posteriors(samples: Samples, _: argparse.Namespace) -> None:
     A, x, y, noise = samples.single()
-    few, many = (Samples(A, x[:B], y[:B], noise[:B]) for B in (16, 128))
+    few, some, many = (Samples(A, x[:B], y[:B], noise[:B]) for B in (16, 128, len(y)))
     exact, free = (usbl.UnfoldedSBL.pretrained(A, posterior=name) for name in ("cholesky", "cg"))
     with patch.object(cholesky, "_solve", wraps=cholesky._solve) as solve:
         exact(few.y)
@@ -167,14 +167,15 @@ def other_posteriors(samples: Samples, _: argparse.Namespace) -> None:
     against_floor(
         few, {"": factorise}, solvers, "forming and factorising their systems, 16 signals"
     )
-    # As many products as the layers took, on each signal and its twin.
-    free(many.y)  # the first call also probes the matrix
-    with watched(Products, "forward") as forward, watched(Products, "adjoint") as adjoint:
-        free(many.y)
-    rows = sum(call.args[1][..., 0].numel() for call in forward.mock_calls + adjoint.mock_calls)
-    floor = products(A, 2 * len(many.y), rows / (4 * len(many.y)))
-    solvers = {'16 layers, `"cg"`': (lambda: free(many.y), "≤ 2")}
-    against_floor(many, floor, solvers, "their products, 128 signals")
+    free(few.y)  # the first call also probes the matrix
+    for batch, target in ((many, "≤ 2"), (some, "")):
+        # As many products as the layers took, on each signal and its twin.
+        with watched(Products, "forward") as forward, watched(Products, "adjoint") as adjoint:
+            free(batch.y)
+        calls, B = forward.mock_calls + adjoint.mock_calls, len(batch.y)
+        floor = products(A, 2 * B, sum(call.args[1][..., 0].numel() for call in calls) / (4 * B))
+        solvers = {'16 layers, `"cg"`': (partial(free, batch.y), target)}
+        against_floor(batch, floor, solvers, f"their products, {B:,} signals")
 
 
 def environment(checkout: Path) -> dict[str, Any]:

@@ -59,7 +59,7 @@ def test_the_floors_of_the_speed_benchmark_follow_the_posteriors(benchmark_modul
     speed.other_posteriors(speed.synthetic((24, 32), 4), None)
     rows = [line.split("|") for line in capsys.readouterr().out.splitlines()]
     errors = [float(row[-2]) for row in rows if "16 layers" in row[1]]
-    assert len(errors) == 2 and max(errors) < -20
+    assert len(errors) == 3 and max(errors) < -20
 
 
 def test_the_costs_benchmark_sees_each_call_of_the_prior(benchmark_module):
