@@ -23,7 +23,7 @@ from scipy.linalg import circulant
 import unfolded_sbl as usbl
 from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.gate.structure import Structure
-from unfolded_sbl.operators import DCT, Function, Operator, as_operator
+from unfolded_sbl.operators import DCT, Function, Operator, PartialFourier, as_operator
 from unfolded_sbl.solvers import matrix_free
 from unfolded_sbl.synthetic import make_matrix
 
@@ -241,6 +241,24 @@ def rare_rivals(rng: Rng) -> Iterator[str]:
         yield f"{entries} entries a column: {compared(rng, as_operator(matrix(entries)), x, 40)}"
 
 
+def lines(rng: Rng) -> Iterator[str]:
+    """recover.md: 60 % of the lines of a 64×64 spectrum, at 50 dB."""
+    mask = np.broadcast_to(rng.permutation(64)[:, None] < 38, (64, 64))
+    A = PartialFourier(mask.shape, mask.copy())
+    for share in (0.05, 0.15, 0.25):
+        x = sparse(rng, 4096, round(share * 4096)) * np.exp(2j * np.pi * rng.random(4096))
+        y = A(x).numpy()
+        y += 10**-2.5 * y.std() * (rng.normal(size=(*y.shape, 2)) @ [1, 1j]) / 2**0.5
+        for name, result in (
+            ("32 layers", usbl.UnfoldedSBL.pretrained(A, 32, posterior="utamp").infer(y)),
+            ("recover", usbl.recover(A, y)),
+        ):
+            yield (
+                f"{share:.0%} non-zeros, {name}: {score(result.x, x)}, "
+                f"{np.mean(overconfidence(result, x) > 10):.0%} have over 10× their variance"
+            )
+
+
 def compared(rng: Rng, A: Operator, x: np.ndarray, snr: float) -> str:
     """`recover` beside the layers alone and least squares on the true support."""
     y, best = A(x).numpy(), np.zeros_like(x)
@@ -293,6 +311,7 @@ LIMITS = {
         spectra_of_operators,
         long_blurs,
         rare_rivals,
+        lines,
         close_sources,
         faint_sources,
     )

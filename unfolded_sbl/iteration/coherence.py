@@ -12,6 +12,8 @@ from unfolded_sbl.operators import Transform
 COHERENT_FROM = 0.6
 # Of both height and share. One of two equal lobes has a share of ½, and a random one under 0.3.
 LONE_FROM = 1 / 3
+UNTIED = 1e-5  # above float32's rounding, and below a random matrix's side lobes
+MANY_BLOCKS = 16  # among fewer, one that fails shows in the whole answer
 COLUMNS_TRIED = 32
 RIDGE = 0.03  # of the mean eigenvalue: about the noise that the first iterations assume
 
@@ -30,7 +32,15 @@ def has_lone_side_lobes(Phi: Transform, dtype: torch.dtype) -> bool:
 
     Many lobes of that height average out. One or two leave an entry torn between neighbours.
     """
-    return bool(_looked_up(Phi, _some_columns(Phi), dtype).amin(0).quantile(0.75) > LONE_FROM)
+    return bool(_looked_up(Phi, _some_columns(Phi), dtype)[:2].amin(0).quantile(0.75) > LONE_FROM)
+
+
+def falls_apart(Phi: Transform, dtype: torch.dtype) -> Tensor:
+    """Whether A is wide, and its columns lie in many blocks that nothing ties: `(B or 1,)`."""
+    M, N = Phi.shape
+    if M >= N:
+        return Phi.spectrum.new_zeros(1, dtype=torch.bool)
+    return _looked_up(Phi, _some_columns(Phi), dtype)[2].amax(-1) <= N // MANY_BLOCKS
 
 
 def side_lobes(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
@@ -50,15 +60,15 @@ def known_to_stay_below(Phi: Transform, level: float) -> bool:
 
 
 def _looked_up(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
-    """`_measure`, once for each column: `(2, B or 1, n)`."""
+    """`_measure`, once for each column: `(3, B or 1, n)`."""
     N, B = Phi.shape[1], len(Phi.spectrum) if Phi.spectrum.ndim == 3 else 1
     with torch.inference_mode(False), torch.no_grad():  # what is kept must serve later calls too
         if Phi not in _KNOWN:
-            _KNOWN[Phi] = Phi.spectrum.new_full((2, B, N), torch.nan)
+            _KNOWN[Phi] = Phi.spectrum.new_full((3, B, N), torch.nan)
         known = _KNOWN[Phi]
         for new in columns[known[0, 0, columns].isnan()].split(max(TILE_ENTRIES // (B * N), 1)):
             if len(new):
-                known[..., new] = _measure(Phi, new, dtype).view(2, B, -1)
+                known[..., new] = _measure(Phi, new, dtype).view(3, B, -1)
     return known[..., columns]
 
 
@@ -69,7 +79,7 @@ def _some_columns(Phi: Transform) -> Tensor:
 
 
 def _measure(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
-    """The highest side lobe's height, and its share of the energy of them all."""
+    """The highest side lobe's height, its share of their energy, and the number of side lobes."""
     spectrum = Phi.spectrum
     # The largest eigenvalue may be a common mean, which would hide all the others.
     largest = spectrum.amax(-1, keepdim=True)
@@ -81,4 +91,5 @@ def _measure(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
     peak, lobes = seen.gather(-1, own)[..., 0], seen.scatter_(-1, own, 0)
     smaller = torch.minimum(peak, 1.05 - peak).clamp(min=1e-6)  # a little missed is none
     highest = lobes.amax(-1)
-    return torch.stack([highest / smaller, (highest / lobes.norm(dim=-1).clamp(min=1e-12)) ** 2])
+    share = (highest / lobes.norm(dim=-1).clamp(min=1e-12)) ** 2
+    return torch.stack([highest / smaller, share, (lobes - UNTIED).relu_().sign_().sum(-1)])

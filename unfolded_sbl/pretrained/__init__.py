@@ -8,7 +8,7 @@ from torch import nn
 
 from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.gate.batch import Batch
-from unfolded_sbl.iteration.coherence import has_lone_side_lobes, is_coherent
+from unfolded_sbl.iteration.coherence import falls_apart, has_lone_side_lobes, is_coherent
 from unfolded_sbl.iteration.loop import require_count
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.operators.dense import matrix_count
@@ -42,14 +42,19 @@ def is_best_left_unwritten(operator: Operator) -> bool:
 def suitable_posterior(operator: Operator) -> str:
     """The paper's, unless the columns are too alike for it and the exact one is affordable.
 
-    A large operator with no transform, or in a basis, gets conjugate gradients. So does a small
-    one in a basis if its columns are alike, or some are faint: the others would scale those up.
+    A large operator gets conjugate gradients if it has no transform, falls apart into blocks or is
+    in a basis. So does a small one in a basis if its columns are alike, or some are faint: the
+    others would scale those up.
     """
-    if not is_affordable(operator.shape) or is_best_left_unwritten(operator):
-        return "utamp" if operator.has_transform and operator.layout is None else "cg"
+    is_large = not is_affordable(operator.shape) or is_best_left_unwritten(operator)
+    if is_large and not (operator.has_transform and operator.layout is None):
+        return "cg"
     with torch.no_grad(), without_autocast(operator.device):
-        Phi = operator.transform(precision_of(operator.dtype), normalize=True)
-        is_tied = is_coherent(Phi, operator.dtype) or has_lone_side_lobes(Phi, operator.dtype)
+        Phi, dtype = operator.transform(precision_of(operator.dtype), True), operator.dtype
+        in_blocks = bool(falls_apart(Phi, dtype).any())
+        if is_large:
+            return "cg" if in_blocks else "utamp"
+        is_tied = in_blocks or is_coherent(Phi, dtype) or has_lone_side_lobes(Phi, dtype)
         norms = Phi.column_norms
         if operator.layout is not None and (is_tied or norms.max() > UNEVEN * norms.min()):
             return "cg"

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_sbl.fast import fused_formulas
 from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.iteration.loop import keep
 from unfolded_sbl.iteration.problem import Problem, power
@@ -44,7 +43,6 @@ SINGLE_LAYERS = 2
 SPARSE_ON_A_GRID = 32  # entries in use; with more, a search takes long and seldom wins
 
 
-@fused_formulas()
 def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     """The answer in the user's units. `guess (B, N)` marks entries that another solver found."""
     problem, snapshots = _condensed(Problem.of(_in_double(tile), normalize=True))
@@ -62,7 +60,6 @@ def solve(tile: Batch, guess: Tensor | None, max_sources: int | None) -> Result:
     return _result(tile, problem, estimate, stage, layers)
 
 
-@fused_formulas()
 def shortlisted(tile: Batch, N: int, *guesses: Tensor) -> Result:
     """The answer on some of N columns, which were picked for fitting y.
 

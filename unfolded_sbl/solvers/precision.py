@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_sbl.gate.batch import Batch, Fields, Solver
+from unfolded_sbl.iteration.coherence import MANY_BLOCKS
 from unfolded_sbl.iteration.problem import Problem
 from unfolded_sbl.operators import Dense, Operator, Transform
 from unfolded_sbl.operators.dense import in_single_precision
@@ -56,5 +57,7 @@ def single_copy(batch: Batch) -> tuple[Transform, Tensor] | None:
         return None
     copy = _COPIES.get(operator)
     if operator not in _COPIES or (copy is not None and copy[1].device != operator.device):
-        copy = _COPIES[operator] = in_single_precision(operator)
+        # A sparse matrix may fall apart into blocks, which only the careful way looks for.
+        is_sparse = operator.values[0].count_nonzero() <= operator.shape[1] // MANY_BLOCKS
+        copy = _COPIES[operator] = None if is_sparse else in_single_precision(operator)
     return copy

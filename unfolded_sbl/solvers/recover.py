@@ -20,7 +20,7 @@ from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordable
 from unfolded_sbl.pretrained import is_best_left_unwritten
 from unfolded_sbl.result import Result, Stage, Status
-from unfolded_sbl.solvers import bases, checks, exact, matrix_free, precision, rivals
+from unfolded_sbl.solvers import bases, blocks, checks, exact, matrix_free, precision, rivals
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.solvers.patches import in_patches
 from unfolded_sbl.solvers.shortlist import sharpened
@@ -108,7 +108,10 @@ def _solve(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
 
 def _solve_once(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
     def solve_tile(tile: Batch) -> Fields:
-        return _solve_tile(tile, max_sources, progress).everything()
+        result = _solve_tile(tile, max_sources, progress)
+        if max_sources is None:
+            result = blocks.reconsidered(tile, result, progress)
+        return result.everything()
 
     if max_sources is None and is_best_left_unwritten(batch.operator):
         return bases.by_conjugate_gradients(batch, progress)
