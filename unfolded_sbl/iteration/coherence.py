@@ -62,10 +62,11 @@ def known_to_stay_below(Phi: Transform, level: float) -> bool:
 def _looked_up(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
     """`_measure`, once for each column: `(3, B or 1, n)`."""
     N, B = Phi.shape[1], len(Phi.spectrum) if Phi.spectrum.ndim == 3 else 1
-    with torch.inference_mode(False), torch.no_grad():  # what is kept must serve later calls too
-        if Phi not in _KNOWN:
+    if Phi not in _KNOWN:
+        with torch.inference_mode(False):  # what is kept must serve later calls too
             _KNOWN[Phi] = Phi.spectrum.new_full((3, B, N), torch.nan)
-        known = _KNOWN[Phi]
+    known = _KNOWN[Phi]
+    with torch.no_grad():
         for new in columns[known[0, 0, columns].isnan()].split(max(TILE_ENTRIES // (B * N), 1)):
             if len(new):
                 known[..., new] = _measure(Phi, new, dtype).view(3, B, -1)
@@ -86,7 +87,7 @@ def _measure(Phi: Transform, columns: Tensor, dtype: torch.dtype) -> Tensor:
     typical = spectrum.where(spectrum < largest / 2, 0).mean(-1, keepdim=True)
     typical = typical.where((spectrum >= largest / 2).sum(-1, True) == 1, spectrum.mean(-1, True))
     ridge = RIDGE * typical + torch.finfo(dtype).eps * largest
-    seen = Phi.adjoint(Phi.columns(columns, dtype) / (spectrum + ridge)).abs()
+    seen = Phi.adjoint(Phi.columns_at(columns, dtype) / (spectrum + ridge)).abs()
     own = columns[:, None].expand(*seen.shape[:-1], 1)
     peak, lobes = seen.gather(-1, own)[..., 0], seen.scatter_(-1, own, 0)
     smaller = torch.minimum(peak, 1.05 - peak).clamp(min=1e-6)  # a little missed is none

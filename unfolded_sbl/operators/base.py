@@ -48,7 +48,7 @@ class Transform(ABC):
     def adjoint(self, s: Tensor) -> Tensor:
         """`Φᴴs`."""
 
-    def columns(self, entries: Tensor, dtype: torch.dtype) -> Tensor:
+    def columns_at(self, entries: Tensor, dtype: torch.dtype) -> Tensor:
         """Φ's columns at `entries (n,)` as rows, `(n, K)`, behind any axis of matrices."""
         shape = (*self.spectrum.shape[:-2], len(entries), self.shape[1])
         spikes = self.spectrum.new_zeros(shape, dtype=dtype)

@@ -16,7 +16,6 @@ GRAM_FROM = 32  # rows; with fewer, the SVD is as quick
 GRAM_CONDITION = 1e3
 # Columns whose norms differ by more might be rounding errors, which only double precision can tell.
 SINGLE_RANGE = 1e8
-SQUARABLE = 1e-140  # in double precision, with room for a column's smaller entries
 
 
 class Dense(Operator):
@@ -84,13 +83,15 @@ def in_single_precision(operator: Dense) -> tuple["DenseTransform", Tensor] | No
     A = operator.matrix().detach()
     if A.ndim == 3 or A.shape[0] >= A.shape[1]:
         return None
-    with torch.inference_mode(False), torch.no_grad(), full_precision(A.device):
-        norms = abs2(A).sum(0).sqrt()
-        least, most = map(float, norms.aminmax())
-        if not SQUARABLE < least <= most < least * SINGLE_RANGE:
-            return None
-        A = (A * (1 / norms)).to(dtype_of(torch.float32, A.is_complex()))
-        return None if (U := _gram_vectors(A)) is None else (DenseTransform(A, False, U), norms)
+    unit = A[0].abs().amax()  # of any row, since they are alike in a well-conditioned matrix
+    A = (A * (1 / unit)).to(dtype_of(torch.float32, A.is_complex()))
+    norms = abs2(A).sum(0).sqrt()
+    least, most = map(float, norms.aminmax())
+    if not most < least * SINGLE_RANGE:
+        return None
+    with full_precision(A.device):
+        U = _gram_vectors(A.mul_(1 / norms))
+        return None if U is None else (DenseTransform(A, False, U), unit * norms.double())
 
 
 class DenseTransform(Transform):
@@ -143,9 +144,9 @@ class DenseTransform(Transform):
     def adjoint(self, s: Tensor) -> Tensor:
         return _times(s.conj(), self.Phi).conj().resolve_conj()
 
-    def columns(self, entries: Tensor, dtype: torch.dtype) -> Tensor:
+    def columns_at(self, entries: Tensor, dtype: torch.dtype) -> Tensor:
         if self.Phi.ndim == 3:
-            return super().columns(entries, dtype)
+            return super().columns_at(entries, dtype)
         return self.Phi.index_select(1, entries).T
 
     def coupling(self, s: Tensor) -> Tensor | None:
