@@ -28,7 +28,7 @@ DIRECTIONS, MOST_DIRECTIONS = 40, 400  # that are turned down: twice as many as 
 SKETCH_ENTRIES = 2**24  # which bounds them too
 LOUD_DIRECTION = 30  # times the least of their singular values. Up to that, more steps suffice.
 SURER = 0.5  # the share of the variance from which a later answer is taken
-DISTRUST = (1, 5, torch.inf)  # the factor on an answer's variance, for each `Status`
+DISTRUST = (1, 20, torch.inf)  # the factor on an answer's variance, for each `Status`
 
 
 def also_levelled(batch: Batch, solver: Solver) -> Fields:
@@ -55,11 +55,12 @@ def _levelled(batch: Batch) -> Iterator[tuple[Batch, float]]:
     A, y = batch.operator, batch.y
     if matrix_count(A) is not None:
         return
-    for gains in (levels := _levelling_gains(A)):
+    dtype = dtype_of(y.real.dtype, A.dtype.is_complex)
+    glance = A(probes(GLANCE, A.shape[1], dtype, A.device))
+    for gains in (levels := _levelling_gains(A, glance)):
         W = Whitener(torch.arange(len(gains), device="cpu"), gains)
         yield batch._replace(operator=W.times(A, y.real.dtype), y=W(y)), float(abs2(gains).mean())
-    dtype = dtype_of(y.real.dtype, A.dtype.is_complex)
-    if not levels and (damper := _damper(A, dtype)) is not None:
+    if not levels and (damper := _damper(A, glance)) is not None:
         yield batch._replace(operator=damper @ A, y=damper(y)), 1
 
 
@@ -69,12 +70,12 @@ def _expected_error(fields: Fields, columns: Tensor) -> Tensor:
     return error * error.new_tensor(DISTRUST)[fields["status"].cpu()]
 
 
-def _damper(A: Operator, dtype: torch.dtype) -> Operator | None:
+def _damper(A: Operator, glance: Tensor) -> Operator | None:
     """For a few loud directions, found by a randomised SVD. The layers see to a single one."""
-    M, N = A.shape
-    size = safe_norm(y := A(probes(1, N, dtype, A.device)), -1)
+    (M, N), dtype = A.shape, glance.dtype
+    size, first = safe_norm(glance, (0, 1)) / GLANCE**0.5, glance[:1] / safe_norm(glance[:1], -1)
     # About how many directions hold A's energy: (Σλ)² / Σλ² of the eigenvalues of AAᴴ.
-    loud = float(1 / abs2(A.adjoint(y / size) / size).sum())
+    loud = float(1 / abs2(A.adjoint(first) / size).sum())
     if min(M, N) <= DIRECTIONS or OUTLIER * loud > min(M, N):
         return None
     is_affordable = 2 * loud <= min(MOST_DIRECTIONS, SKETCH_ENTRIES / max(M, N))
@@ -92,13 +93,12 @@ def _damper(A: Operator, dtype: torch.dtype) -> Operator | None:
     return Function(damped, damped, (M, M), device=A.device)
 
 
-def _levelling_gains(A: Operator) -> list[Tensor]:
+def _levelling_gains(A: Operator, glance: Tensor) -> list[Tensor]:
     """Of the rows, for each level. There is none if the rows are even."""
-    for count in (GLANCE, PROBES):
-        energies = _energies(A(probes(count, A.shape[1], A.dtype, A.device)))
-        if not (levels := list(_levels(energies))):
-            break
-    return [(level / energies).clamp(max=1).sqrt() for level in levels]
+    if not any(_levels(_energies(glance))):
+        return []
+    energies = _energies(A(probes(PROBES, A.shape[1], A.dtype, A.device)))
+    return [(level / energies).clamp(max=1).sqrt() for level in _levels(energies)]
 
 
 def _levels(energies: Tensor) -> Iterator[float]:
