@@ -123,6 +123,18 @@ def test_it_is_near_the_cholesky_layers_on_compressible_signals(family):
     assert nmse_db(ours, x) < nmse_db(exact, x) + 1
 
 
+@pytest.mark.parametrize("condition", [100, 1000])
+def test_one_twin_keeps_up_with_them_on_clean_data_and_a_hard_matrix(condition):
+    rng = np.random.default_rng(0)
+    A = make_matrix(rng, "ill_conditioned", (120, 300), condition).numpy()
+    x = rng.choice([-1, 1], (24, 300)) * (1.0 + rng.random((24, 300)).argsort()) ** -1.2
+    y = x @ A.T
+    y += 1e-3 * y.std() * rng.normal(size=y.shape)
+    ours, exact = (usbl.UnfoldedSBL.pretrained(A, posterior=name) for name in ("cg", "cholesky"))
+    assert ours.twins == 1
+    assert nmse_db(ours.infer(y).x, x) < nmse_db(exact.infer(y).x, x) + 1
+
+
 def test_only_an_outlying_singular_value_is_turned_down():
     A = torch.randn(60, 90, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     for given, is_kept in ((A, True), (torch.linalg.qr(A.T).Q.T, True), (A + 100, False)):

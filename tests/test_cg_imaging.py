@@ -9,6 +9,7 @@ import unfolded_sbl as usbl
 from tests.problems import nmse_db
 from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.operators import Function, PartialFourier, Wavelet
+from unfolded_sbl.posteriors import products
 
 SIDE = 64
 BASIS, PLACES = Wavelet((SIDE, SIDE), "db4", 2), np.linspace(-1, 1, SIDE)
@@ -79,6 +80,27 @@ def test_empty_columns_do_not_blind_their_neighbours():
         for state in net.states(net.pose(Batch.of(A, y + noise).knowing(net.structure))):
             seen = state.tau_q[..., energies > 0.3 * energies.mean()]
             assert seen.max() < 200 * seen.median()
+
+
+@torch.no_grad()
+def test_the_rim_of_the_coils_maps_does_not_slow_the_steps(monkeypatch):
+    mask = np.random.default_rng(0).random(RADIUS.shape) < (1 - RADIUS / 0.72) ** 2
+    basis, radius = Wavelet(mask.shape, "db4", 3), abs(PLACES[:, None] + 1j * PLACES).ravel()
+    A = through_coils(mask | (RADIUS < 0.1), inside=radius < 0.9).left @ basis
+    x = basis.adjoint(BASIS(photograph_with_a_phase()) * torch.tensor(radius < 0.8)).cfloat()
+    y = A(x) + 0.03 * A(x).std() * torch.randn(A.shape[0], dtype=x.dtype)
+    net = usbl.UnfoldedSBL.pretrained(A, 5, posterior="cg")
+
+    def steps_and_error():
+        problem = net.pose(Batch.of(A, y).knowing(net.structure))
+        states = list(net.states(problem))
+        return sum(each.steps for each in states), nmse_db(A(states[-1].x * problem.units), A(x))
+
+    steps, error = steps_and_error()
+    monkeypatch.setattr(products, "_weighted_nearby", lambda energies, _: energies)
+    steps_by_own_energies, their_error = steps_and_error()
+    assert steps < 0.8 * steps_by_own_energies
+    assert error < their_error + 0.2
 
 
 @pytest.mark.parametrize("seed", range(4))

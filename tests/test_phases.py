@@ -40,7 +40,7 @@ def test_enough_steps_give_the_exact_posterior(monkeypatch):
         q, tau_q, d, *_ = noncircular.posterior(
             problem, as_sample(g), noise, guess, as_sample(circularity), most_steps=150
         )
-        guess = cg.Guess(q, tau_q, d)
+        guess = guess._replace(q=q, tau_q=tau_q, d=d)
     x, slope = phases.shrunk(q[:, :1], d, as_sample(circularity))
 
     A, r = A / np.linalg.norm(A, axis=0), problem.r.flatten().numpy()

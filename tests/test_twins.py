@@ -115,7 +115,7 @@ def with_rivals(cosine, snr):
 
 
 def test_a_few_parallel_columns_get_them_too():
-    A, x, y = with_rivals(0.995, 40)
+    A, x, y = with_rivals(0.997, 40)
     first, result = solve_by_cg(A, y), usbl.recover(A, y)
     assert first.status == usbl.Status.CONVERGED and nmse_db(first.x, x) > -30
     assert nmse_db(result.x, x) < -35

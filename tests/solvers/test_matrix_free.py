@@ -30,7 +30,7 @@ def test_enough_steps_give_the_exact_posterior(dtype, monkeypatch):
     guess = local.start(problem).guess
     for _ in range(4):
         q, tau_q, d, *_ = cg.posterior(problem, g, noise.double(), guess, most_steps=150)
-        guess = cg.Guess(q, tau_q, d)
+        guess = guess._replace(q=q, tau_q=tau_q, d=d)
 
     A, g = A / A.norm(dim=0), g.flatten()
     whitened = torch.linalg.solve(noise[0] * torch.eye(300) + A * g @ A.mH, A)

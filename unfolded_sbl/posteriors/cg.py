@@ -24,6 +24,7 @@ TOLERANCE = 0.01
 # With fewer entries in use than this, for each row, most of the objective is noise that x cannot
 # touch. The share then shrinks in proportion.
 FEW_ENTRIES = 0.1
+MOST_CARE = 5  # it also shrinks as A's faint directions raise τq, by up to this factor
 MOST_STEPS = 300  # in a layer, enough for a κ of thousands. The next one goes on from there.
 # Gradients pass through the first so many alone: through more, they would grow without bound.
 TRACED_STEPS = 24
@@ -34,11 +35,13 @@ HORIZON = 30
 # an exact preconditioner gives 1, a small gain is a lull and not the end.
 SHORT = 0.05
 # With more rows than this for each column, the error lies in A's faint directions rather than its
-# null space. The gains zigzag there, so it takes two small ones in a row to stop.
+# null space. The gains zigzag there, so the slower of their last two falls counts.
 WIDE = 2 / 3
 # The preconditioner follows the posterior variances, in which a column's energy counts σ²/τq times.
-# A larger discount than this would hide the directions that many columns share.
-MOST_DISCOUNT = 16  # for each twin: with many, τq itself shows which columns share
+# A larger discount than this would hide the directions that many columns share. What a matrix's
+# faint directions add to τq does not count towards it.
+MOST_DISCOUNT = 16
+ABOVE_TYPICAL = 1.5  # in a basis it also stays near the typical discount, which a rim exceeds
 # A column with less of the mean energy than this has less say in its neighbours' τq. An empty one
 # has an error and no response, and would raise theirs a hundredfold.
 FAINT = 0.01
@@ -63,6 +66,7 @@ class Guess(NamedTuple):
     q: Tensor
     tau_q: Tensor
     d: Tensor
+    stiffness: Tensor
 
 
 def posterior(
@@ -74,9 +78,12 @@ def posterior(
     truth = pad(g.sqrt() * A.twin_x, (0, 0, L, 0))
     x, error = _start(guess.q, guess.d, truth)
     residual = torch.cat([problem.r, noise.sqrt() * A.twin_noise], 1) - A.forward(error)
-    ridge, diagonal = _system(g, noise, guess.tau_q, A.energies, MOST_DISCOUNT * A.twins)
+    amplified = _amplification(A, guess, noise)
+    most_discount = _most_discount(A, guess.tau_q, noise, amplified)
+    ridge, diagonal = _system(g, noise, guess.tau_q, A.energies, A.nearby_energies, most_discount)
     in_use = row_energy(guess.d.detach()) / A.shape[0]
-    tolerance = TOLERANCE * (in_use / FEW_ENTRIES).clamp(max=1)
+    care = amplified.detach().clamp(max=MOST_CARE)
+    tolerance = TOLERANCE * (in_use / FEW_ENTRIES).clamp(max=1) / care
     x, residual, steps = descend(A, ridge, diagonal, x, residual, tolerance, most_steps)
 
     terms = _twins_terms(x[:, L:], truth[:, L:], g, guess.tau_q, A.energies, problem.floor)
@@ -99,12 +106,38 @@ def _start(q: Tensor, d: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     return x, x - truth
 
 
+def _amplification(A: Products, guess: Guess, noise: Tensor) -> Tensor:
+    """How many times A's faint directions raise τq. It is 1 where τq is pooled over neighbours."""
+    if A.layout is not None:
+        return torch.ones_like(noise)
+    typical = averaged(guess.tau_q.log()).exp() if A.twins > 1 else guess.tau_q[..., :1]
+    return (typical / (noise * guess.stiffness)).clamp(min=1)
+
+
+def _most_discount(A: Products, tau_q: Tensor, noise: Tensor, amplified: Tensor) -> Tensor | float:
+    if A.twins > 1:  # τq itself then shows which columns share
+        return MOST_DISCOUNT * A.twins
+    if not A.in_basis:
+        return MOST_DISCOUNT * amplified
+    (typical,) = _log_discount(tau_q, A.energies, noise)
+    return (ABOVE_TYPICAL * typical.exp()).clamp(max=MOST_DISCOUNT)
+
+
 @elementwise
-def _system(
-    g: Tensor, noise: Tensor, tau_q: Tensor, energies: Tensor, most_discount: float
-) -> tuple[Tensor, Tensor]:
-    """The ridge, and what the preconditioner takes for the diagonal of AᴴA."""
-    return noise / g, energies / (tau_q * energies / noise).clamp(1, most_discount)
+def _log_discount(tau_q: Tensor, energies: Tensor, noise: Tensor) -> tuple[Tensor]:
+    return (averaged((tau_q * energies / noise).clamp(1, MOST_DISCOUNT).log()),)
+
+
+@elementwise
+def _system(g: Tensor, noise: Tensor, tau_q: Tensor, *given: Tensor) -> tuple[Tensor, Tensor]:
+    """The ridge, and what the preconditioner takes for the diagonal of AᴴA.
+
+    In a basis, a column that is fainter than its neighbours lies on a rim, as of a coil's map, and
+    is mostly a copy of theirs. With its own energy it would cut every step short.
+    """
+    energies, nearby_energies, most_discount = given
+    discount = (tau_q * energies / noise).clamp(min=1).clamp(max=most_discount)
+    return noise / g, nearby_energies / discount
 
 
 @elementwise
@@ -149,7 +182,7 @@ def descend(
     objective = (row_energy(residual) + _penalty(x, ridge)[0]).detach()
     going, last_gain = torch.ones_like(objective[:, :1], dtype=torch.bool), 0 * objective
     steps, direction, last_size = torch.zeros_like(objective[:, :1]), x, None
-    was_worth_it, traced = ~going, None
+    zigzags, last_rate, traced = A.shape[0] > WIDE * A.shape[1], last_gain + torch.inf, None
     for count in range(most_steps):
         if count == TRACED_STEPS and x.requires_grad:
             traced = x, residual
@@ -161,16 +194,15 @@ def descend(
             length = going * size / (row_energy(image) + penalty + tiny)
             (x,), (residual,) = _moved(x, length, direction), _moved(residual, -length, image)
 
-        # If the gains go on falling at this rate, gain²/(last gain − gain) is still to come.
+        # If the gains go on falling at this rate, gain/rate is still to come.
         gain = (length * size).detach()
         # Rounding could take the objective to zero, as could a y of zero, and nothing would stop.
         least = row_energy(residual.detach()).maximum(1e-3 * objective[:, -1:])
         objective = (objective - gain).maximum(least)
-        fall = (last_gain - gain).maximum(gain / HORIZON) if count < HORIZON else gain / count
-        fall = fall.minimum(gain * (length.detach() / SHORT) ** 2)
-        is_worth_it = gain / objective * gain > tolerance * fall
-        if A.shape[0] > WIDE * A.shape[1]:
-            is_worth_it, was_worth_it = is_worth_it | was_worth_it, is_worth_it & (steps > 0)
+        rate = (last_gain / (gain + tiny) - 1).clamp(min=1 / HORIZON)
+        rate = (length.detach() / SHORT).square().clamp(max=rate if count < HORIZON else 1 / count)
+        is_worth_it = gain > tolerance * objective * rate.minimum(last_rate)
+        last_rate = rate if zigzags and count else last_rate
         steps, going, last_gain = steps + going, going & is_worth_it.any(1, keepdim=True), gain
         if is_concrete(going) and not going.any():
             break

@@ -29,7 +29,9 @@ def posterior(
     if not circularity.is_complex():
         return cg.posterior(problem, g, noise, guess, most_steps)
     assert isinstance(problem.transform, Products)
-    angle, size = (circularity + OFF_ZERO).angle() / 2, circularity.abs()
+    real, imaginary = circularity.real + OFF_ZERO, circularity.imag.contiguous()
+    # Several times faster than a complex tensor's own angle and modulus.
+    angle, size = imaginary.atan2(real) / 2, imaginary.hypot(real)
     turn = torch.complex(angle.cos(), angle.sin())
     excess, d = torch.stack([size, -size], -1).flatten(-2), _twice(guess.d)
     measured = cg.posterior(
@@ -40,6 +42,7 @@ def posterior(
             _parts(guess.q * turn.conj()),
             _twice(guess.tau_q / 2),
             d * (1 + excess) / (1 + d * excess),
+            guess.stiffness,
         ),
         most_steps,
     )
@@ -58,7 +61,8 @@ class _Parts(Products):
 
     def __init__(self, whole: Products) -> None:
         self.whole, self.shape = whole, (2 * whole.shape[0], 2 * whole.shape[1])
-        self.energies = _twice(whole.energies)
+        self.layout, self.in_basis = whole.layout, whole.in_basis
+        self.energies, self.nearby_energies = map(_twice, (whole.energies, whole.nearby_energies))
         self.twin_x = math.sqrt(2) * _parts(whole.twin_x)
         self.twin_noise = math.sqrt(2) * _parts(whole.twin_noise)
 

@@ -68,6 +68,9 @@ class Products(Transform):
             if (lost := self._turn_down(own)) is not None:
                 self._gain = self._gain * (1 - lost).clamp(min=torch.finfo(lost.dtype).eps).rsqrt()
         self.energies = self.energies.to(dtype.to_real())
+        self.in_basis, self.nearby_energies = batch.in_basis, self.energies
+        if self.in_basis and self.layout:
+            self.nearby_energies = _weighted_nearby(self.energies, self.layout)
         self.column_norms = 1 / self._gain.to(dtype.to_real())
         self.spectrum = (self.energies.mean() * N / M).expand(M)
 
@@ -78,7 +81,7 @@ class Products(Transform):
     def in_single_precision(self) -> Self:
         """An operator that is in double itself still multiplies in double, unless it is sparse."""
         single = copy.copy(self)
-        for name in ("energies", "spectrum", "twin_x", "twin_noise"):
+        for name in ("energies", "nearby_energies", "spectrum", "twin_x", "twin_noise"):
             values = getattr(self, name)
             setattr(single, name, values.to(dtype_of(torch.float32, values.is_complex())))
         # Its products wait for memory. Turning a loud direction down would cancel their digits.
@@ -215,6 +218,12 @@ class _Unfactorised(MatrixFree):
 
 def _radius(layout: Layout) -> int:
     return POOLING_RADIUS[min(layout.ndim, len(POOLING_RADIUS)) - 1]
+
+
+def _weighted_nearby(energies: Tensor, layout: Layout) -> Tensor:
+    """For each column, the mean energy around it, in which the louder ones count for more."""
+    squares, plain = layout.local_mean(torch.stack([energies.square(), energies]), _radius(layout))
+    return squares / plain
 
 
 def _runs_smoothly(values: Tensor) -> bool:

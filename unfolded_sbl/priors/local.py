@@ -33,6 +33,10 @@ WELL_CONDITIONED = 3
 # It stops at this exponent, however well y is fitted. Conjugate gradients would no longer see the
 # null space of A, and x would drift in it.
 STIFFEST = 4.5
+# Where A's faint directions make up τq, too high a σ² gives them up, and too low a one only costs
+# steps. So its logarithm leans down by up to this much. That gains nothing where τq is pooled over
+# neighbours or many twins.
+LEANING = 1.2
 # Logarithms of the plain choices, beside the entry's own evidence and the typical τq.
 NEAR, FAR, HYPERPRIOR, FLOOR = 1.0, 0.5, -1.0, -4.5
 # By the number of axes: the radii of a near and a far box.
@@ -64,7 +68,7 @@ class LocalState(NamedTuple):
 
     @property
     def guess(self) -> Guess:
-        return Guess(self.next_q, self.tau_q, self.next_d)
+        return Guess(self.next_q, self.tau_q, self.next_d, self.stiffness)
 
     @property
     def gamma(self) -> Tensor:
@@ -180,7 +184,10 @@ def update(
     q, tau_q, d, misfit, typical, stiffness, residual, steps, cut_short = seen.measured
     held_up = softplus(stiffness.log() - WELL_CONDITIONED) / 2
     barrier = 3 * (stiffness.log() - STIFFEST)  # steep, so as not to slow the way there
-    noise_step = bounded((misfit.log() + held_up + choice.noise).maximum(barrier), NOISE_STEP)
+    wanted = misfit.log() + held_up + choice.noise
+    if seen.layout is None and cast(Products, problem.transform).twins == 1:
+        wanted = wanted - LEANING * (1 - state.noise * stiffness / typical).relu().square()
+    noise_step = bounded(wanted.maximum(barrier), NOISE_STEP)
     noise_step = noise_step.clamp(min=-UNFINISHED_STEP).where(cut_short, noise_step)
     turned = noise_step * state.noise_step < 0
     if problem.known_noise is not None:  # σ² rests on it, and cannot turn however x swings
