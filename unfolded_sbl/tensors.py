@@ -151,7 +151,9 @@ def inner_products(few: Tensor, many: Tensor) -> Tensor:
 
 def safe_norm(values: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """The 2-norm over `dim`, in any units without overflow, and 1 where all values are zero."""
-    peak = values.detach().abs().amax(dim, keepdim=True)
+    given = values.detach()  # a complex modulus would take ten times as long
+    sizes = given.real.abs().maximum(given.imag.abs()) if given.is_complex() else given.abs()
+    peak = sizes.amax(dim, keepdim=True)
     empty = peak == 0
     peak = peak + empty
     return peak * (abs2(values * (1 / peak)).sum(dim, keepdim=True) + empty).sqrt()

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from torch.autograd.functional import vjp
 
 import unfolded_sbl as usbl
 from tests.problems import draw, nmse_db, relative_error
 from unfolded_sbl import fast
+from unfolded_sbl.operators import Function, PartialFourier, Sparse, Wavelet
 from unfolded_sbl.solvers import precision
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -82,3 +84,27 @@ def test_its_answers_are_ordinary_tensors():
     A, _, y, _ = draw(shape=SHAPE)
     for name, field in usbl.recover(A, y).everything().items():
         assert not field.is_inference(), name
+
+
+@pytest.mark.parametrize("kind", ["spectrum", "basis", "sparse", "by autograd"])
+def test_an_operator_that_it_has_used_can_still_be_trained_through(kind):
+    fourier = PartialFourier((16, 16), torch.rand(16, 16) < 0.5)
+    matrix = torch.randn(100, 256)
+    A = {
+        "spectrum": fourier,
+        "basis": fourier @ Wavelet((16, 16), "haar"),
+        "sparse": Sparse((matrix * 1j * (matrix > 1)).to_sparse()),
+        "by autograd": Function(
+            lambda x: x @ matrix.T,
+            lambda y: vjp(lambda x: x @ matrix.T, y.new_zeros(len(y), 256), y)[1],
+            matrix.shape,
+        ),
+    }[kind]
+    x = (torch.randperm(256) < 5).float()
+    assert relative_error(usbl.recover(A, A(x), real=True).x, x) < 1e-2
+    for posterior in ("utamp", "cg"):
+        y = A(x).requires_grad_()
+        net = usbl.UnfoldedSBL.pretrained(A, 3, posterior=posterior, real=True)
+        net(y).square().sum().backward()
+        assert y.grad.isfinite().all()
+        assert y.grad.any()

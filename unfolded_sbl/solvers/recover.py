@@ -16,13 +16,14 @@ from unfolded_sbl.iteration.coherence import is_coherent
 from unfolded_sbl.iteration.loop import require_count
 from unfolded_sbl.iteration.problem import Problem, State, power
 from unfolded_sbl.iteration.settling import Headway, StopRule, has_settled
-from unfolded_sbl.operators import Dense, Operator
+from unfolded_sbl.operators import Dense, Function, Operator
 from unfolded_sbl.posteriors.cholesky import MAX_ENTRIES, MAX_WORK, is_affordable
 from unfolded_sbl.pretrained import is_best_left_unwritten
 from unfolded_sbl.result import Result, Stage, Status
 from unfolded_sbl.solvers import bases, blocks, checks, exact, matrix_free, precision, rivals
 from unfolded_sbl.solvers.networks import shipped
 from unfolded_sbl.solvers.patches import in_patches
+from unfolded_sbl.solvers.pyramids import in_sub_bands
 from unfolded_sbl.solvers.shortlist import sharpened
 from unfolded_sbl.solvers.snapshots import discounted
 from unfolded_sbl.tensors import ArrayLike, is_plain
@@ -88,7 +89,9 @@ def recover(
 @fused_formulas()
 def _unrecorded(batch: Batch, progress: bool, max_sources: int | None) -> Fields:
     """Inference mode saves a tenth of a small call, but a user's operator might need autograd."""
-    if type(batch.operator) is not Dense or not is_plain(batch.y):
+    kinds = {type(part) for part in batch.operator.modules()}
+    is_built_in = all(kind.__module__.startswith("unfolded_sbl.") for kind in kinds)
+    if not is_built_in or Function in kinds or not is_plain(batch.y):
         return _solve(batch, progress, max_sources)
     with torch.inference_mode():
         fields = _solve(batch, progress, max_sources)
@@ -194,8 +197,9 @@ def _from_products(tile: Batch, progress: bool) -> Result:
     def with_many_twins(part: Batch) -> Result:
         return _with_spikes_searched(part, matrix_free.with_many_twins(part, progress), progress)[0]
 
-    result, searched = _with_spikes_searched(tile, matrix_free.solve(tile, progress), progress)
-    return rivals.reconsidered(tile, result, ~searched, with_many_twins)
+    result, in_basis = in_sub_bands(tile, partial(matrix_free.solve, progress=progress))
+    result, searched = _with_spikes_searched(tile, result, progress)
+    return rivals.reconsidered(tile, result, ~searched & ~in_basis, with_many_twins)
 
 
 def _with_spikes_searched(

@@ -36,8 +36,9 @@ def sharpened(tile: Batch, result: Result, wanted: Tensor) -> Result:
     M, N = tile.operator.shape
     for row in (wanted & result.x.flatten(1).any(1)).nonzero():
         x = result.x[row]
-        sizes, order = power(x * (1 / safe_norm(x, (1, 2))))[0, 0].sort(descending=True)
-        held = sizes[:MOST_LISTED].cumsum(0) / sizes.sum()
+        sizes = power(x * (1 / safe_norm(x, (1, 2))))[0, 0]
+        largest, order = sizes.topk(min(MOST_LISTED, N))
+        held = largest.cumsum(0) / sizes.sum()
         count = MARGIN * int((held < 1 - LEFT_OUT).sum() + 8)
         affordable = count <= min(MOST_LISTED, M // 2, N // 2) and is_small((M, count))
         if not affordable or not is_coupled(tile, order[:1]):
