@@ -1,8 +1,9 @@
 """MRI and seismic data, through operators that are never written out.
 
 The peers get the penalty that scores best on the very data that are reported, and their time is
-that of one run, up to the iteration that comes within 0.1 dB of its best. "Twice as long" is
-the layer that `recover` repeats, run for twice as many layers as it took.
+that of one run, up to the iteration that comes within 0.1 dB of its best. That search warms them
+up, so `recover` is timed on a first call and on a second. "Twice as long" is the layer that it
+repeats, run for twice as many layers as it took.
 """
 
 import gzip
@@ -69,11 +70,12 @@ def fista(A: Any, y: np.ndarray, score: Score, penalty: float) -> tuple[float, f
 
 def recovered(A: Any, y: np.ndarray, score: Score) -> dict[str, tuple[float, float]]:
     """The score and the seconds of `recover`, and of a run that is twice as long."""
-    result, seconds = timed(usbl.recover, A, y)
+    (first, at_first), (result, seconds) = (timed(usbl.recover, A, y) for _ in range(2))
     layers, real = 2 * int(result.iterations), not result.x.imag.any()
     network = usbl.UnfoldedSBL.pretrained(A, layers, posterior="cg", real=real)
     longer, more_seconds = timed(network.infer, y)
     return {
+        "`recover`, first call": (score(first.x), at_first),
         "`recover`": (score(result.x), seconds),
         "`recover`, twice as long": (score(longer.x), more_seconds),
     }
@@ -153,12 +155,14 @@ def slice_rows(seed: int) -> Iterator[Row]:
 
 
 def coil_rows(path: Path, seed: int) -> Iterator[Row]:
+    import pywt
     import sigpy.mri
 
     shape, name = (224, 176), "MRI, 8 coils (NMSE, held out)"
     centred = sigpy.resize(np.load(path), (8, *shape))
     centred = centred / np.sqrt(np.mean(abs(centred[centred != 0]) ** 2))
     maps = sigpy.mri.app.EspiritCalib(centred, calib_width=20, show_pbar=False).run()
+    maps = np.ascontiguousarray(maps)  # they come transposed, which slows NumPy's products
     outer = (centred[0] != 0) & ~sigpy.resize(np.ones((24, 24), bool), shape)
     held_out = outer & (np.random.default_rng(seed).random(shape) < 0.1)
     used = (centred[0] != 0) & ~held_out
@@ -206,6 +210,22 @@ def coil_rows(path: Path, seed: int) -> Iterator[Row]:
         answers = recovered(A @ basis, y, lambda x: score(basis(x).numpy()))
         for method, (reached, seconds) in answers.items():
             yield Row(name, f"{method}, on {form}", f"{-reached:.2f} dB", seconds)
+
+    # As a user would write it without this package: nothing tells `recover` of the wavelets.
+    _, slices = pywt.coeffs_to_array(pywt.wavedec2(used, WAVELET, "periodization", LEVELS))
+
+    def synthesise(x: np.ndarray) -> np.ndarray:
+        bands = pywt.array_to_coeffs(x.reshape(shape), slices, "wavedec2")
+        return pywt.waverec2(bands, WAVELET, "periodization")
+
+    def adjoint(y: np.ndarray) -> np.ndarray:
+        bands = pywt.wavedec2(rmatvec(y).reshape(shape), WAVELET, "periodization", LEVELS)
+        return pywt.coeffs_to_array(bands)[0]
+
+    A = LinearOperator(in_torch.shape, lambda x: matvec(synthesise(x)), adjoint, dtype=y.dtype)
+    result, seconds = timed(usbl.recover, as_operator(A), y)
+    method = "`recover`, on a `LinearOperator` with PyWavelets inside"
+    yield Row(name, method, f"{-score(synthesise(result.x)):.2f} dB", seconds)
 
 
 def seismic_rows(path: Path, seed: int) -> Iterator[Row]:
