@@ -25,6 +25,7 @@ TOLERANCE = 0.01
 # touch. The share then shrinks in proportion.
 FEW_ENTRIES = 0.1
 MOST_CARE = 5  # it also shrinks as A's faint directions raise τq, by up to this factor
+USUAL_GAIN = 2  # those of a random matrix raise it by about this much
 MOST_STEPS = 300  # in a layer, enough for a κ of thousands. The next one goes on from there.
 # Gradients pass through the first so many alone: through more, they would grow without bound.
 TRACED_STEPS = 24
@@ -58,6 +59,7 @@ class PseudoMeasurement(NamedTuple):
     residual: Tensor  # (B, L + T, M): y − Ax
     steps: Tensor  # (B, 1, 1), of conjugate gradients
     cut_short: Tensor  # (B, 1, 1): whether those were all that they may take
+    amplified: Tensor  # (B, 1, 1): how many times A's faint directions raised the last τq
 
 
 class Guess(NamedTuple):
@@ -80,7 +82,8 @@ def posterior(
     residual = torch.cat([problem.r, noise.sqrt() * A.twin_noise], 1) - A.forward(error)
     amplified = _amplification(A, guess, noise)
     most_discount = _most_discount(A, guess.tau_q, noise, amplified)
-    ridge, diagonal = _system(g, noise, guess.tau_q, A.energies, A.nearby_energies, most_discount)
+    diagonal = A.diagonal(guess.d)
+    ridge, diagonal = _system(g, noise, guess.tau_q, A.energies, diagonal, most_discount)
     in_use = row_energy(guess.d.detach()) / A.shape[0]
     care = amplified.detach().clamp(max=MOST_CARE)
     tolerance = TOLERANCE * (in_use / FEW_ENTRIES).clamp(max=1) / care
@@ -96,8 +99,8 @@ def posterior(
     # It is taken where most of the error lies, which may be in a few entries.
     stiffness = stiffness * (weighted / weight).exp() / typical
     (q,), misfit = _unshrunk(x, d, truth), misfit / misfits[:, L:].mean(1, keepdim=True)
-    cut_short = steps == most_steps
-    return PseudoMeasurement(q, tau_q, d, misfit, typical, stiffness, residual, steps, cut_short)
+    effort = steps, steps == most_steps, amplified
+    return PseudoMeasurement(q, tau_q, d, misfit, typical, stiffness, residual, *effort)
 
 
 @elementwise
@@ -107,11 +110,11 @@ def _start(q: Tensor, d: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _amplification(A: Products, guess: Guess, noise: Tensor) -> Tensor:
-    """How many times A's faint directions raise τq. It is 1 where τq is pooled over neighbours."""
+    """Beyond those of a well-conditioned A. It is 1 where τq is pooled over neighbours."""
     if A.layout is not None:
         return torch.ones_like(noise)
     typical = averaged(guess.tau_q.log()).exp() if A.twins > 1 else guess.tau_q[..., :1]
-    return (typical / (noise * guess.stiffness)).clamp(min=1)
+    return (typical / (USUAL_GAIN * noise * guess.stiffness)).clamp(min=1)
 
 
 def _most_discount(A: Products, tau_q: Tensor, noise: Tensor, amplified: Tensor) -> Tensor | float:
@@ -130,14 +133,10 @@ def _log_discount(tau_q: Tensor, energies: Tensor, noise: Tensor) -> tuple[Tenso
 
 @elementwise
 def _system(g: Tensor, noise: Tensor, tau_q: Tensor, *given: Tensor) -> tuple[Tensor, Tensor]:
-    """The ridge, and what the preconditioner takes for the diagonal of AᴴA.
-
-    In a basis, a column that is fainter than its neighbours lies on a rim, as of a coil's map, and
-    is mostly a copy of theirs. With its own energy it would cut every step short.
-    """
-    energies, nearby_energies, most_discount = given
+    """The ridge, and the `diagonal` of AᴴA as the preconditioner discounts it."""
+    energies, diagonal, most_discount = given
     discount = (tau_q * energies / noise).clamp(min=1).clamp(max=most_discount)
-    return noise / g, nearby_energies / discount
+    return noise / g, diagonal / discount
 
 
 @elementwise

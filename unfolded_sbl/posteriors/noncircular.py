@@ -62,7 +62,7 @@ class _Parts(Products):
     def __init__(self, whole: Products) -> None:
         self.whole, self.shape = whole, (2 * whole.shape[0], 2 * whole.shape[1])
         self.layout, self.in_basis = whole.layout, whole.in_basis
-        self.energies, self.nearby_energies = map(_twice, (whole.energies, whole.nearby_energies))
+        self.energies = _twice(whole.energies)
         self.twin_x = math.sqrt(2) * _parts(whole.twin_x)
         self.twin_noise = math.sqrt(2) * _parts(whole.twin_noise)
 
@@ -71,6 +71,9 @@ class _Parts(Products):
 
     def adjoint(self, s: Tensor) -> Tensor:
         return _parts(self.whole.adjoint(_whole(s)))
+
+    def diagonal(self, d: Tensor) -> Tensor:
+        return _twice(self.whole.diagonal(d[..., ::2]))
 
     def twins_ratio(self, above: Tensor, below: Tensor) -> Tensor:
         sums = (parts[..., ::2] + parts[..., 1::2] for parts in (above, below))

@@ -123,6 +123,17 @@ class Products(Transform):
             return self.pooled_ratio(above, below)
         return above.mean(1, keepdim=True) / below.mean(1, keepdim=True)
 
+    def diagonal(self, d: Tensor) -> Tensor:
+        """What a preconditioner should take for that of AᴴA, where `d` of each entry is in use.
+
+        In a basis, a column that is fainter than its neighbours lies on a rim, as of a coil's map,
+        and is mostly a copy of theirs. Beside them, its own energy would cut every step short.
+        """
+        if not (self.in_basis and self.layout):
+            return self.energies
+        in_use = (2 * self.layout.band_mean(d)).clamp(max=1)  # in full from half of a band on
+        return self.energies + in_use * (self.nearby_energies - self.energies)
+
     def highest_cosine(self, columns: Tensor) -> Tensor:
         """Of each of `columns (B, K, 1)` with any other."""
         spikes = self.twin_x.new_zeros(*columns.shape[:2], self.shape[1]).scatter(-1, columns, 1)

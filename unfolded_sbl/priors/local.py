@@ -34,8 +34,7 @@ WELL_CONDITIONED = 3
 # null space of A, and x would drift in it.
 STIFFEST = 4.5
 # Where A's faint directions make up τq, too high a σ² gives them up, and too low a one only costs
-# steps. So its logarithm leans down by up to this much. That gains nothing where τq is pooled over
-# neighbours or many twins.
+# steps. So its logarithm leans down by up to this much. Many twins gain nothing from that.
 LEANING = 1.2
 # Logarithms of the plain choices, beside the entry's own evidence and the typical τq.
 NEAR, FAR, HYPERPRIOR, FLOOR = 1.0, 0.5, -1.0, -4.5
@@ -181,12 +180,12 @@ def plain_choice(state: LocalState) -> Choice:
 def update(
     state: LocalState, problem: Problem, seen: Evidence, choice: Choice, damping: Tensor | None
 ) -> LocalState:
-    q, tau_q, d, misfit, typical, stiffness, residual, steps, cut_short = seen.measured
+    q, tau_q, d, misfit, typical, stiffness, residual, steps, cut_short, amplified = seen.measured
     held_up = softplus(stiffness.log() - WELL_CONDITIONED) / 2
     barrier = 3 * (stiffness.log() - STIFFEST)  # steep, so as not to slow the way there
     wanted = misfit.log() + held_up + choice.noise
-    if seen.layout is None and cast(Products, problem.transform).twins == 1:
-        wanted = wanted - LEANING * (1 - state.noise * stiffness / typical).relu().square()
+    if cast(Products, problem.transform).twins == 1:
+        wanted = wanted - LEANING * (1 - 1 / amplified)
     noise_step = bounded(wanted.maximum(barrier), NOISE_STEP)
     noise_step = noise_step.clamp(min=-UNFINISHED_STEP).where(cut_short, noise_step)
     turned = noise_step * state.noise_step < 0

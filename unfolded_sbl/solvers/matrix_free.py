@@ -44,7 +44,7 @@ IDLE = 0.02
 FEW = 0.15  # and up to this share, those entries alone can hold σ² up
 # The tolerance and the most steps of least squares, for a first look and for a full answer. On an
 # ill-conditioned A the gains come in bursts, and a looser tolerance would stop in a lull.
-GLANCE, THOROUGH = (1e-4, 50), (1e-6, 2000)
+GLANCE, THOROUGH = (1e-4, 50), (1e-6, 3000)
 
 
 @fused_formulas()
