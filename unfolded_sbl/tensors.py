@@ -151,7 +151,7 @@ def inner_products(few: Tensor, many: Tensor) -> Tensor:
 
 def safe_norm(values: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """The 2-norm over `dim`, in any units without overflow, and 1 where all values are zero."""
-    given = values.detach()  # a complex modulus would take ten times as long
+    given = values.detach()  # a complex modulus would take several times as long
     sizes = given.real.abs().maximum(given.imag.abs()) if given.is_complex() else given.abs()
     peak = sizes.amax(dim, keepdim=True)
     empty = peak == 0

@@ -243,10 +243,14 @@ def _against_least_squares(problem: Problem, state: LocalState) -> tuple[LocalSt
     return LocalState(*(new.where(is_better, old) for new, old in zip(plain, state))), doubtful
 
 
-def _may_be_real(tile: Batch) -> Tensor:
+def back_projection(tile: Batch) -> Tensor:
+    """Aᴴy at unit norm, in any units without overflow."""
     back = tile.operator.adjoint(tile.y * (1 / safe_norm(tile.y, (1, 2))))
-    back = back * (1 / safe_norm(back, (1, 2)))
-    return back.imag.square().sum((1, 2)) < NEARLY_REAL
+    return back * (1 / safe_norm(back, (1, 2)))
+
+
+def _may_be_real(tile: Batch) -> Tensor:
+    return back_projection(tile).imag.square().sum((1, 2)) < NEARLY_REAL
 
 
 def _has_an_imaginary_part(problem: Problem, state: LocalState) -> Tensor:

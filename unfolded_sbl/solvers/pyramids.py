@@ -18,7 +18,7 @@ from unfolded_sbl.operators import Function, Layout
 from unfolded_sbl.operators.matrix_free import MatrixFree
 from unfolded_sbl.posteriors.products import own_grid
 from unfolded_sbl.result import PER_ENTRY, Result
-from unfolded_sbl.tensors import safe_norm
+from unfolded_sbl.solvers.matrix_free import back_projection
 
 SHORTEST = 6  # side of a band
 LAG = 3  # of the differences along two rows that are compared; slow trends would agree by chance
@@ -69,8 +69,7 @@ def in_sub_bands(tile: Batch, solver: Callable[[Batch], Result]) -> tuple[Result
     found: list[Pyramid | None] = [None] * len(tile.y)
     is_known = tile.in_basis or own_grid(A) or groups is not None or (layout and layout.bands[1:])
     if not is_known and any(isinstance(part, Function) for part in A.modules()):
-        back = A.adjoint(tile.y * (1 / safe_norm(tile.y, (1, 2))))
-        found = [_found_in(each[0]) for each in power(back * (1 / safe_norm(back, (1, 2))))]
+        found = [_found_in(each[0]) for each in power(back_projection(tile))]
 
     def rows_with(pyramid: Pyramid | None) -> Tensor:
         return torch.tensor([each == pyramid for each in found], dtype=torch.bool, device=A.device)
