@@ -100,5 +100,5 @@ def test_even_rows_take_one_run_and_uneven_ones_ignore_the_batch():
     units, y[2] = a_third_in_other_units(A.shape[0]), 0
     A = Sparse(scipy.sparse.diags_array(units) @ A)
     together = solve_by_cg(A, units * y).x
-    assert relative_error(solve_by_cg(A, units * y[1]).x, together[1]) < 1e-3
+    assert relative_error(solve_by_cg(A, units * y[1]).x, together[1]) < 1e-4
     assert not together[2].any()
