@@ -1,8 +1,8 @@
 # The layer that ships for posterior="cg" on nearly parallel columns. It starts from cg.safetensors.
 #   python -m unfolded_sbl.training.matrix_free --config configs/pretrain_cg_parallel.yaml
 output: cg_parallel.safetensors
-steps: 10000
+steps: 12000
 window: 4
-learning_rate: 0.004
+learning_rate: 0.0025
 seed: 0
 twins: 15

@@ -119,7 +119,7 @@ def _amplification(A: Products, guess: Guess, noise: Tensor) -> Tensor:
 
 def _most_discount(A: Products, tau_q: Tensor, noise: Tensor, amplified: Tensor) -> Tensor | float:
     if A.twins > 1:  # τq itself then shows which columns share
-        return MOST_DISCOUNT * A.twins
+        return torch.inf
     if not A.in_basis:
         return MOST_DISCOUNT * amplified
     (typical,) = _log_discount(tau_q, A.energies, noise)

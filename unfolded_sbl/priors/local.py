@@ -177,14 +177,24 @@ def plain_choice(state: LocalState) -> Choice:
     return Choice._make([zero] * (len(Choice._fields) - 1) + [state.memory])
 
 
+def strain_of(stiffness: Tensor, twins: int) -> Tensor:
+    """The exponent that holds σ² up.
+
+    Many twins see the high τq of parallel rivals, which only a lower σ² tells apart.
+    """
+    return (stiffness / twins).log()
+
+
 def update(
     state: LocalState, problem: Problem, seen: Evidence, choice: Choice, damping: Tensor | None
 ) -> LocalState:
     q, tau_q, d, misfit, typical, stiffness, residual, steps, cut_short, amplified = seen.measured
-    held_up = softplus(stiffness.log() - WELL_CONDITIONED) / 2
-    barrier = 3 * (stiffness.log() - STIFFEST)  # steep, so as not to slow the way there
+    twins = cast(Products, problem.transform).twins
+    strain = strain_of(stiffness, twins)
+    held_up = softplus(strain - WELL_CONDITIONED) / 2
+    barrier = 3 * (strain - STIFFEST)  # steep, so as not to slow the way there
     wanted = misfit.log() + held_up + choice.noise
-    if cast(Products, problem.transform).twins == 1:
+    if twins == 1:
         wanted = wanted - LEANING * (1 - 1 / amplified)
     noise_step = bounded(wanted.maximum(barrier), NOISE_STEP)
     noise_step = noise_step.clamp(min=-UNFINISHED_STEP).where(cut_short, noise_step)

@@ -1,6 +1,7 @@
 """The mix of coherent problems that the pretrained `"cholesky"` layers learn from."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -14,8 +15,10 @@ from unfolded_sbl.synthetic.matrices import make_matrix
 from unfolded_sbl.synthetic.mix import log_uniform
 from unfolded_sbl.synthetic.signals import Samples, gaussian, make_signals, measure
 
+Span = tuple[float, float]
 # A family's share, and the ranges of M, of N/M and of its parameter. Small sizes train fast.
-FAMILY_RANGES = {
+Ranges = tuple[float, Span, Span, Span | None]
+FAMILY_RANGES: dict[str, Ranges] = {
     "blur": (0.09, (32, 128), (0.8, 1.6), (1, 3.5)),
     "blur_2d": (0.05, (49, 121), (0.9, 1.8), (0.6, 1.5)),
     "wavelet": (0.11, (32, 128), (0.8, 1.6), (1.5, 5)),
@@ -44,11 +47,16 @@ class CoherentSamples(NamedTuple):
 
 
 def draw_coherent_mix(
-    rng: np.random.Generator, size: int, shares: dict[str, float] = SIGNAL_SHARES
+    rng: np.random.Generator,
+    size: int,
+    shares: dict[str, float] = SIGNAL_SHARES,
+    families: Mapping[str, Ranges] = FAMILY_RANGES,
+    clean_share: float = 0.06,
 ) -> CoherentSamples:
     """One matrix and `size` signals `(B, L, N)`; fewer on a large matrix."""
-    family = rng.choice(list(FAMILY_RANGES), p=[share for share, *_ in FAMILY_RANGES.values()])
-    _, rows, ratio, parameters = FAMILY_RANGES[family]
+    weights = np.array([share for share, *_ in families.values()])
+    family = rng.choice(list(families), p=weights / weights.sum())
+    _, rows, ratio, parameters = families[family]
     is_complex = rng.random() < (0.9 if "array" in family else 0.08)
     M = round(log_uniform(rng, *rows))
     N = 3 * math.ceil(M * log_uniform(rng, *ratio) / 3)
@@ -64,7 +72,7 @@ def draw_coherent_mix(
     most = max(most, 2)
     density = np.minimum(rng.uniform(0.1, 1, B) * most / N, 1)
     snr = np.where(rng.random(B) < 0.15, rng.uniform(-10, 10, B), rng.uniform(10, 50, B))
-    snr = np.where(rng.random(B) < 0.06, rng.uniform(50, 110, B), snr)
+    snr = np.where(rng.random(B) < clean_share, rng.uniform(50, 110, B), snr)
 
     if rng.random() < OFF_GRID_SHARES.get(family, 0):
         kind, predicts = rng.choice(["off_grid", "multipath"], p=[0.3, 0.7]), A

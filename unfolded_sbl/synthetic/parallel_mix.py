@@ -8,23 +8,26 @@ from torch import Tensor
 
 from unfolded_sbl.gate.structure import Structure
 from unfolded_sbl.operators import Convolution, Dense, Function, Operator, PartialFourier
-from unfolded_sbl.synthetic.coherent_mix import draw_coherent_mix
+from unfolded_sbl.synthetic.coherent_mix import FAMILY_RANGES, draw_coherent_mix
 from unfolded_sbl.synthetic.imaging import SIGNAL_SHARES, Measured, Rng, Shape, radial_frequency
 from unfolded_sbl.synthetic.mix import log_uniform
 from unfolded_sbl.synthetic.scenes import dead_leaves, smooth_field
 from unfolded_sbl.synthetic.signals import gaussian, make_signals
 from unfolded_sbl.tensors import abs2, dtype_of
 
+FAMILIES = FAMILY_RANGES | {"ill_conditioned": (0.18, (48, 128), (1.3, 4), (50, 20_000))}
+CLEAN_SHARE = 0.45  # of the samples, at an SNR over 50 dB
+
 
 def draw_parallel(rng: Rng) -> Measured:
     """A few samples on a small matrix, or one on an operator that stands for a large one."""
-    return _on_a_matrix(rng) if rng.random() < 0.5 else _on_an_operator(rng)
+    return _on_a_matrix(rng) if rng.random() < 0.6 else _on_an_operator(rng)
 
 
 def _on_a_matrix(rng: Rng) -> Measured:
-    samples, structure, predicts = draw_coherent_mix(rng, 4, SIGNAL_SHARES)
+    samples, structure, predicts = draw_coherent_mix(rng, 8, SIGNAL_SHARES, FAMILIES, CLEAN_SHARE)
     A, x, y, noise = samples.single()
-    kept = rng.permutation(4)[: max(2400 // x[0].numel(), 1)]
+    kept = rng.permutation(len(x))[: max(2400 // x[0].numel(), 1)]
     view = torch.clone if predicts is None else Dense(predicts.to(x.dtype))
     return Measured(Dense(A), x[kept], y[kept], noise[kept, :1, None], structure, view)
 
@@ -39,7 +42,7 @@ def _on_an_operator(rng: Rng) -> Measured:
     if rng.random() < 0.3:
         operator = _disguised(rng, operator)
     clean = operator(x)
-    snr = rng.uniform(10, 50) if rng.random() < 0.9 else rng.uniform(50, 90)
+    snr = rng.uniform(50, 90) if rng.random() < CLEAN_SHARE else rng.uniform(10, 50)
     variance = float(abs2(clean).mean()) * 10 ** (-snr / 10)
     noise = variance**0.5 * gaussian(rng, clean.shape, is_complex).to(clean.dtype)
     return Measured(operator, x, clean + noise, variance, structure, torch.clone)
@@ -65,9 +68,9 @@ def _band_limited(rng: Rng, shape: Shape) -> tuple[Operator, float]:
 def _signal(rng: Rng, shape: Shape, resolved: float, is_complex: bool) -> Tensor:
     """`(1, L, N)`: mostly lone entries; else clusters, or a scene that is not sparse at all."""
     way, N = rng.random(), math.prod(shape)
-    if way < 0.1:
+    if way < 0.28:
         return dead_leaves(rng, 1, shape).reshape(1, 1, N)
-    if way < 0.22:
+    if way < 0.38:
         field = smooth_field(rng, 1, shape).reshape(1, 1, N)
         peaks = (field - rng.uniform(0.4, 0.7) * field.max()).relu()
         sizes = (2 * field).exp() if rng.random() < 0.4 else peaks

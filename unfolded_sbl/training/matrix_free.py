@@ -25,7 +25,7 @@ from unfolded_sbl.network import UnfoldedSBL
 from unfolded_sbl.posteriors.cg import TRACED_STEPS
 from unfolded_sbl.posteriors.products import Products
 from unfolded_sbl.pretrained import FOLDER
-from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState
+from unfolded_sbl.priors.local import WELL_CONDITIONED, LocalState, strain_of
 from unfolded_sbl.synthetic import random_stream
 from unfolded_sbl.synthetic.imaging import draw_imaging
 from unfolded_sbl.synthetic.parallel_mix import draw_parallel
@@ -35,6 +35,7 @@ from unfolded_sbl.weights import Weights
 RUNS = 16  # that take turns, so that consecutive steps are unlike
 GUIDED_SHARE = 0.08  # of the steps: the first, which take one layer and follow `_guidance` in full
 GRADIENT_LIMIT = 0.3  # below most gradients, so that every problem counts alike
+PARALLEL_STEPS = 120  # of conjugate gradients. With fewer, the layer learns to keep σ² high.
 
 
 class Run(NamedTuple):
@@ -81,7 +82,7 @@ def pretrain(
             run, length = _new_run(rng, net, layer), int(rng.integers(length)) + 1
         state, loss = run.state, torch.zeros(())
         for weight in np.arange(1, length + 1) / sum(range(length + 1)):
-            state = layer.step(state, run.problem, TRACED_STEPS)
+            state = layer.step(state, run.problem, TRACED_STEPS if twins == 1 else PARALLEL_STEPS)
             loss = loss + weight * _log_error(state.x, run)
             loss = loss + guidance / length * _guidance(state, run)
         optimiser.zero_grad()
@@ -117,7 +118,7 @@ def _guidance(state: LocalState, run: Run) -> Tensor:
     g = state.g + 0.01 * typical
     surprise = (power(run.x) + 0.01 * typical) / g
     likelihood = (30 * (surprise / 30).log1p() + g.log()).mean()
-    excess = state.stiffness.detach().log() - WELL_CONDITIONED
+    excess = strain_of(state.stiffness.detach(), A.twins) - WELL_CONDITIONED
     noise = run.noise.maximum(state.noise.detach() * (excess - 0.7 * excess.relu()).exp())
     mean = state.g / (state.g + state.tau_q) * state.q[:, : run.x.shape[1]]
     return _log_error(mean, run) + 0.2 * likelihood + 0.3 * _log_distance(state.noise, noise)
