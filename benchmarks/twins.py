@@ -32,6 +32,8 @@ MATRICES = (
     ("thinned_array", (64, 256), 4),
     ("dipoles", (100, 300), 0.5),
     ("spectra", (100, 200), 0.3),
+    ("ill_conditioned", (100, 400), 300),
+    ("ill_conditioned", (200, 400), 1000),
 )
 
 

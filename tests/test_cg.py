@@ -10,6 +10,7 @@ from tests.problems import EVERYTHING, nmse_db, perturbed, relative_error, spars
 from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.operators import Function, PartialFourier, Wavelet
 from unfolded_sbl.posteriors import cg, products
+from unfolded_sbl.pretrained import FOLDER, set_depth
 from unfolded_sbl.synthetic import make_matrix
 from unfolded_sbl.training.matrix_free import pretrain
 
@@ -130,7 +131,9 @@ def test_one_twin_keeps_up_with_them_on_clean_data_and_a_hard_matrix(condition):
     x = rng.choice([-1, 1], (24, 300)) * (1.0 + rng.random((24, 300)).argsort()) ** -1.2
     y = x @ A.T
     y += 1e-3 * y.std() * rng.normal(size=y.shape)
-    ours, exact = (usbl.UnfoldedSBL.pretrained(A, posterior=name) for name in ("cg", "cholesky"))
+    ours = usbl.UnfoldedSBL.load(FOLDER / "cg.safetensors", A)
+    set_depth(ours.layers, 16)
+    exact = usbl.UnfoldedSBL.pretrained(A, posterior="cholesky")
     assert ours.twins == 1
     assert nmse_db(ours.infer(y).x, x) < nmse_db(exact.infer(y).x, x) + 1
 

@@ -52,6 +52,8 @@ def test_each_entry_gets_its_own_variance(monkeypatch):
         (Convolution(np.exp(-(np.fft.fftfreq(2**20, 2**-20) ** 2) / 8)), 1),
         (BLUR @ Wavelet(128, "haar"), 1),
         (draw("nonzero_mean", parameter=10).A, 1),
+        (draw("ill_conditioned", (300, 600), parameter=30).A, 1),
+        (draw("ill_conditioned", (300, 600), parameter=3000).A, 15),
     ],
 )
 def test_pretrained_takes_many_twins_for_parallel_columns_that_it_can_afford(A, twins):
@@ -63,6 +65,17 @@ def test_they_come_near_the_cholesky_layers_on_compressible_signals(family):
     rng, A = np.random.default_rng(0), draw(family[0], (64, 100), parameter=family[1]).A.numpy()
     x = power_law(rng, 24, 100)
     y = x @ A.T + 0.01 * np.std(x @ A.T) * rng.normal(size=(24, 64))
+    ours, exact = (
+        np.mean([*map(nmse_db, usbl.UnfoldedSBL.pretrained(A, posterior=name).infer(y).x, x)])
+        for name in ("cg", "cholesky")
+    )
+    assert ours < exact + 1
+
+
+def test_they_go_on_to_the_noise_of_clean_data_under_a_blur():
+    rng, A = np.random.default_rng(0), BLUR.matrix().numpy()
+    x = power_law(rng, 32, 128)
+    y = x @ A.T + 0.001 * np.std(x @ A.T) * rng.normal(size=x.shape)
     ours, exact = (
         np.mean([*map(nmse_db, usbl.UnfoldedSBL.pretrained(A, posterior=name).infer(y).x, x)])
         for name in ("cg", "cholesky")

@@ -328,7 +328,7 @@ class UnfoldedSBL(nn.Module):
         if chosen := posterior == "auto":
             posterior = suitable_posterior(posed)
         _kind(posterior).prepare(operator, True)
-        many = posterior == "cg" and needs_many_twins(posed)
+        many = posterior == "cg" and needs_many_twins(posed, if_ill_conditioned=True)
         net = cls.load(MANY_TWINS if many else FOLDER / _kind(posterior).PRETRAINED, operator)
         set_depth(net.layers, num_layers)
         if posterior == "utamp" and (structure.layout or operator.layout):

@@ -10,6 +10,7 @@ from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.iteration.coherence import falls_apart, has_lone_side_lobes, is_coherent
 from unfolded_sbl.iteration.loop import require_count
+from unfolded_sbl.iteration.problem import energy
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.operators.dense import matrix_count
 from unfolded_sbl.operators.matrix_free import probes
@@ -24,6 +25,7 @@ MANY_TWINS = FOLDER / "cg_parallel.safetensors"
 MOST_ENTRIES_FOR_TWINS = 2**19  # of x or y. Each then takes a few kB.
 COLUMNS_TRIED = 5
 PARALLEL_IN_NO_ORDER = 0.7  # with no neighbours to pool over, one twin gives all entries one τq
+CROWDED = 4  # times fewer directions hold the energy than in a random matrix: a κ of about 200
 MOST_LAYERS = 32
 UNEVEN = 3  # the largest column norm over the smallest; random matrices stay below it
 MOST_WORK_IN_A_BASIS = 3e8  # min(M, N)²·max(M, N)
@@ -66,16 +68,23 @@ def allows_many_twins(operator: Operator) -> bool:
     return operator.layout is None and max(operator.shape) <= MOST_ENTRIES_FOR_TWINS
 
 
-def needs_many_twins(operator: Operator) -> bool:
-    """Whether most of the columns that match a random y best are nearly parallel to another."""
-    M, B = operator.shape[0], matrix_count(operator) or 1
+def needs_many_twins(operator: Operator, if_ill_conditioned: bool = False) -> bool:
+    """Whether most of the columns that match a random y best are nearly parallel to another.
+
+    On an ill-conditioned matrix one twin is not wrong, but up to 1.5 dB behind for clean data.
+    """
+    (M, N), B = operator.shape, matrix_count(operator) or 1
     if not allows_many_twins(operator):
         return False
     y = probes(COLUMNS_TRIED, M, operator.dtype, operator.device).expand(B, -1, -1)
     with torch.no_grad(), without_autocast(operator.device):
         A = Products(Batch.of(operator, y, joint=True, finite=False))
-        cosines = A.highest_cosine(A.adjoint(y).abs().argmax(-1, keepdim=True))
-    parallel = cosines > (PARALLEL if A.layout else PARALLEL_IN_NO_ORDER)
+        back = A.adjoint(y)
+        cosines = A.highest_cosine(back.abs().argmax(-1, keepdim=True))
+        parallel = cosines > (PARALLEL if A.layout else PARALLEL_IN_NO_ORDER)
+        if if_ill_conditioned and not A.layout:
+            # With unit columns, A raises the energy of Aᴴy by 1 + N/M if A is random.
+            parallel |= energy(A.forward(back)) > CROWDED * (1 + N / M) * energy(back)
     return is_concrete(parallel) and bool(2 * parallel.sum() > parallel.numel())
 
 

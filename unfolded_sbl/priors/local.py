@@ -34,7 +34,7 @@ WELL_CONDITIONED = 3
 # null space of A, and x would drift in it.
 STIFFEST = 4.5
 # Where A's faint directions make up τq, too high a σ² gives them up, and too low a one only costs
-# steps. So its logarithm leans down by up to this much. Many twins gain nothing from that.
+# steps. So its logarithm leans down by up to this much.
 LEANING = 1.2
 # Logarithms of the plain choices, beside the entry's own evidence and the typical τq.
 NEAR, FAR, HYPERPRIOR, FLOOR = 1.0, 0.5, -1.0, -4.5
@@ -189,13 +189,10 @@ def update(
     state: LocalState, problem: Problem, seen: Evidence, choice: Choice, damping: Tensor | None
 ) -> LocalState:
     q, tau_q, d, misfit, typical, stiffness, residual, steps, cut_short, amplified = seen.measured
-    twins = cast(Products, problem.transform).twins
-    strain = strain_of(stiffness, twins)
+    strain = strain_of(stiffness, cast(Products, problem.transform).twins)
     held_up = softplus(strain - WELL_CONDITIONED) / 2
     barrier = 3 * (strain - STIFFEST)  # steep, so as not to slow the way there
-    wanted = misfit.log() + held_up + choice.noise
-    if twins == 1:
-        wanted = wanted - LEANING * (1 - 1 / amplified)
+    wanted = misfit.log() + held_up + choice.noise - LEANING * (1 - 1 / amplified)
     noise_step = bounded(wanted.maximum(barrier), NOISE_STEP)
     noise_step = noise_step.clamp(min=-UNFINISHED_STEP).where(cut_short, noise_step)
     turned = noise_step * state.noise_step < 0
