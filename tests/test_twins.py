@@ -14,6 +14,9 @@ from unfolded_sbl.priors import local
 from unfolded_sbl.training.matrix_free import pretrain
 
 BLUR = Convolution(np.exp(-(np.fft.fftfreq(128, 1 / 128) ** 2) / 8))
+HARD = draw("ill_conditioned", (300, 600), parameter=3000).A
+FULL = PartialFourier(2048, np.arange(2048))
+FEW = torch.from_numpy(np.random.default_rng(0).random(2048) < 0.05)
 
 
 def power_law(rng, count, N):
@@ -53,7 +56,10 @@ def test_each_entry_gets_its_own_variance(monkeypatch):
         (BLUR @ Wavelet(128, "haar"), 1),
         (draw("nonzero_mean", parameter=10).A, 1),
         (draw("ill_conditioned", (300, 600), parameter=30).A, 1),
-        (draw("ill_conditioned", (300, 600), parameter=3000).A, 15),
+        (HARD, 15),
+        (Function(lambda x: x @ HARD.T, lambda y: y @ HARD, HARD.shape), 15),
+        (Function(lambda x: FEW * FULL(x), lambda y: FULL.adjoint(FEW * y), FULL.shape), 1),
+        (scipy.sparse.block_diag([HARD.numpy()] * 10), 1),
     ],
 )
 def test_pretrained_takes_many_twins_for_parallel_columns_that_it_can_afford(A, twins):

@@ -4,19 +4,19 @@ from copy import deepcopy
 from pathlib import Path
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from unfolded_sbl.corrections.controller import Controller
 from unfolded_sbl.gate.batch import Batch
 from unfolded_sbl.iteration.coherence import falls_apart, has_lone_side_lobes, is_coherent
 from unfolded_sbl.iteration.loop import require_count
-from unfolded_sbl.iteration.problem import energy
+from unfolded_sbl.iteration.problem import energy, power
 from unfolded_sbl.operators import Dense, Operator
 from unfolded_sbl.operators.dense import matrix_count
 from unfolded_sbl.operators.matrix_free import probes
 from unfolded_sbl.operators.platform import without_autocast
 from unfolded_sbl.posteriors.cholesky import is_affordable, work
-from unfolded_sbl.posteriors.products import PARALLEL, Products
+from unfolded_sbl.posteriors.products import PARALLEL, Products, own_grid
 from unfolded_sbl.tensors import is_concrete, precision_of
 
 FOLDER = Path(__file__).parent
@@ -71,9 +71,10 @@ def allows_many_twins(operator: Operator) -> bool:
 def needs_many_twins(operator: Operator, if_ill_conditioned: bool = False) -> bool:
     """Whether most of the columns that match a random y best are nearly parallel to another.
 
-    On an ill-conditioned matrix one twin is not wrong, but up to 1.5 dB behind for clean data.
+    On an ill-conditioned A one twin is not wrong, but up to 1.5 dB behind for clean data. That is
+    worth seconds on a small one, and not minutes on a large one.
     """
-    (M, N), B = operator.shape, matrix_count(operator) or 1
+    M, B = operator.shape[0], matrix_count(operator) or 1
     if not allows_many_twins(operator):
         return False
     y = probes(COLUMNS_TRIED, M, operator.dtype, operator.device).expand(B, -1, -1)
@@ -82,10 +83,16 @@ def needs_many_twins(operator: Operator, if_ill_conditioned: bool = False) -> bo
         back = A.adjoint(y)
         cosines = A.highest_cosine(back.abs().argmax(-1, keepdim=True))
         parallel = cosines > (PARALLEL if A.layout else PARALLEL_IN_NO_ORDER)
-        if if_ill_conditioned and not A.layout:
-            # With unit columns, A raises the energy of Aᴴy by 1 + N/M if A is random.
-            parallel |= energy(A.forward(back)) > CROWDED * (1 + N / M) * energy(back)
+        if if_ill_conditioned and is_affordable(operator.shape) and own_grid(operator) is None:
+            parallel |= _crowding(A, back) > CROWDED
     return is_concrete(parallel) and bool(2 * parallel.sum() > parallel.numel())
+
+
+def _crowding(A: Products, back: Tensor) -> Tensor:
+    """How much more A amplifies `back`, a random Aᴴy, than a random matrix of its size would."""
+    image = A.forward(back)
+    rows = (power(image) > 0).sum(-1, keepdim=True)  # a mask may leave some empty
+    return energy(image) / energy(back) / (1 + A.shape[1] / rows)
 
 
 def require_depth(num_layers: int, posterior: str) -> None:
