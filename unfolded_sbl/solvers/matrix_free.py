@@ -27,7 +27,8 @@ from unfolded_sbl.solvers.precision import QUIET
 from unfolded_sbl.tensors import dtype_of, safe_norm
 
 MOST_LAYERS = 100
-MOST_FULL_LAYERS = 20  # a run that still needs all its steps by then will not settle
+# A run that still needs all its steps by then will not settle, and one with many twins wanders.
+MOST_FULL_LAYERS = 20
 # A layer that moves x by this share of its expected squared error changes that by about 0.05 dB.
 SETTLED = 5e-3
 # The error, relative to ‖x‖², below which there is nothing to gain even without noise.
@@ -87,7 +88,8 @@ def _run(network: UnfoldedSBL, tile: Batch, bar: Bar) -> tuple[Problem, LocalSta
     def settle(state: LocalState, problem: Problem, least_noise: float) -> LocalState:
         def is_done(count: int, before: LocalState, state: LocalState) -> Tensor:
             going = (state.change > SETTLED) & state.change.isfinite()
-            most = torch.where(state.steps < MOST_STEPS, MOST_LAYERS, MOST_FULL_LAYERS)
+            is_cheap = (state.steps < MOST_STEPS) & (network.twins == 1)
+            most = torch.where(is_cheap, MOST_LAYERS, MOST_FULL_LAYERS)
             return ~going | (state.noise < least_noise) | (state.depth >= most)
 
         return iterate_until(is_done, step, state, problem, MOST_LAYERS)[0]
