@@ -35,7 +35,7 @@ from unfolded_sbl.weights import Weights
 RUNS = 16  # that take turns, so that consecutive steps are unlike
 GUIDED_SHARE = 0.08  # of the steps: the first, which take one layer and follow `_guidance` in full
 GRADIENT_LIMIT = 0.3  # below most gradients, so that every problem counts alike
-PARALLEL_STEPS = 120  # of conjugate gradients. With fewer, the layer learns to keep σ² high.
+PARALLEL_STEPS = 120  # of conjugate gradients: on parallel columns, clean data takes that many
 
 
 class Run(NamedTuple):
